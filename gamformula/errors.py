@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
 from types import FrameType
@@ -26,7 +27,28 @@ class GamformulaWarning(UserWarning):
     __module__ = "gamformula"
 
 
-def warn(message: str) -> None:
+@dataclass(frozen=True)
+class Note:
+    """A doubt about a result. Programs decide by `code`; `text` is for people, and may change.
+
+    Attributes
+    ----------
+    subject
+        The term or column, where a fit can have several notes of one code.
+    counts_rows
+        Whether the text names or counts rows, so that it differs between parts of the data.
+    """
+
+    code: str
+    text: str
+    subject: str = ""
+    counts_rows: bool = False
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def warn(message: str | Note) -> None:
     """Issue a `GamformulaWarning` that points at the first line outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -35,7 +57,7 @@ def warn(message: str) -> None:
         or frame.f_globals.get("__name__") in ("functools", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, GamformulaWarning, stacklevel=level)
+    warnings.warn(str(message), GamformulaWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
@@ -43,6 +65,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     found = list(items)
     shown = ", ".join(map(str, found[:most]))
     return shown if len(found) <= most else f"{shown} and {len(found) - most:,} more"
+
+
+def plural(count: float, noun: str) -> str:
+    """Give the noun as it stands beside this count: "row" or "rows"."""
+    return noun if count == 1 else f"{noun}s"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -37,7 +37,7 @@ from gamformula.design.variables import (
     near_duplicates,
     positions,
 )
-from gamformula.errors import GamformulaError, listing, one_of, suggestion
+from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.expressions import parse_expression
 from gamformula.formula.nodes import Call, Name, Node
 from gamformula.formula.terms import Formula
@@ -100,7 +100,7 @@ class ModelFrame:
     index: pd.Index
     omitted: Integers
     smoother_inputs: dict[str, Floats]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def build(
@@ -244,8 +244,12 @@ class _Builder:
                 label for label, rows in removed.items() if rows[omitted[needless]].any()
             )
             self.notes.append(
-                f"As in R, {needless.sum():,} rows are left out only because {names} is missing, "
-                "which the formula removes. To keep them, drop it from the data instead."
+                Note(
+                    "lost-to-removed",
+                    f"As in R, {needless.sum():,} rows are left out only because {names} is missing, "
+                    "which the formula removes. To keep them, drop it from the data instead.",
+                    counts_rows=True,
+                )
             )
         return (None if kept.all() else kept), omitted
 

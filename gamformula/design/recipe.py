@@ -23,7 +23,7 @@ from gamformula.design.smooth_columns import TimeVarying
 from gamformula.design.term import Term
 from gamformula.design.values import Factor, Value
 from gamformula.design.variables import check_finite, find_missing, made_missing
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 from gamformula.formula.nodes import Node
 from gamformula.formula.terms import Formula
 from gamformula.lazy import cached_property
@@ -42,7 +42,7 @@ class NewRows:
     smoother_inputs: dict[str, Floats]
     response: Value | None = None
     strata: Factor | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def assemble(

@@ -10,7 +10,7 @@ from gamformula.arrays import Flags, Integers
 from gamformula.design.frames import Columns
 from gamformula.design.operands import infinite, is_clean, missing, worst_number
 from gamformula.design.values import Factor, Operand
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, Note, listing
 from gamformula.formula.nodes import Call, Constant, Name, Node
 
 _NUMBER_LIKE = re.compile(r"\s*[<>]?\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*")  # noqa: RUF001
@@ -43,7 +43,7 @@ def _means_to_drop(node: Node) -> bool:
 
 def made_missing(
     nodes: Iterable[Node], absent: Mapping[str, Flags], wanted: Flags | None, columns: Columns
-) -> list[str]:
+) -> list[Note]:
     """Notes on rows that a transform made missing, though the columns that it reads were not."""
     notes = {}
     for node in nodes:
@@ -54,10 +54,13 @@ def made_missing(
         for name in read:
             made = made & ~missing(columns[name])
         if made.any():
-            notes[node.label] = (
+            notes[node.label] = Note(
+                "made-missing",
                 f"{node.label} has no value in {columns.rows(np.flatnonzero(made))}, where "
                 f"{listing(read)} {'is' if len(read) == 1 else 'are'} not missing. "
-                "Such rows count as missing."
+                "Such rows count as missing.",
+                node.label,
+                counts_rows=True,
             )
     return list(notes.values())
 
@@ -84,13 +87,13 @@ def check_not_numbers(node: Node, factor: Factor) -> None:
         )
 
 
-def near_duplicates(label: str, levels: Sequence[str]) -> list[str]:
+def near_duplicates(label: str, levels: Sequence[str]) -> list[Note]:
     """A note on levels that are blank, or differ only by case or by spaces."""
     if not isinstance(levels, tuple):
         return []
     plain = list(map(" ".join, map(str.split, map(str.casefold, levels))))
     blank = f"{label} has a blank level, which is kept as one. If it means missing, make it so."
-    notes = [blank] * ("" in plain)
+    notes = [Note("blank-level", blank, label)] if "" in plain else []
     if len(set(plain)) == len(levels):
         return notes
     groups = defaultdict(list)
@@ -99,8 +102,12 @@ def near_duplicates(label: str, levels: Sequence[str]) -> list[str]:
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     return [
         *notes,
-        f"Levels of {label} differ only by case or spaces: {listing(alike, 3)}. They were kept "
-        "apart; if they mean the same, clean the column.",
+        Note(
+            "like-levels",
+            f"Levels of {label} differ only by case or spaces: {listing(alike, 3)}. They were kept "
+            "apart; if they mean the same, clean the column.",
+            label,
+        ),
     ]
 
 

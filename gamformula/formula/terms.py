@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 from gamformula.formula.algebra import MAX_TERMS, expand
 from gamformula.formula.expressions import Reader
 from gamformula.formula.nodes import (
@@ -86,7 +86,7 @@ class Formula:
     offsets: tuple[Node, ...]
     intercept: bool
     removed: tuple[Node, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def __hash__(self) -> int:
         return hash(self.text)
@@ -291,7 +291,8 @@ def _assemble(response: Node | None, pieces: list[Piece], others: Sequence[Node]
                 raise GamformulaError(f"An offset cannot be in an interaction: {term.label}.")
             offsets.append(term.variables[0])
         elif term.variables == (response,):
-            notes.append(f"The response {term.label} was also on the right, and was dropped there.")
+            dropped = f"The response {term.label} was also on the right, and was dropped there."
+            notes.append(Note("response-on-the-right", dropped))
         else:
             terms.append(term)
     used = {response, *offsets, *(variable for term in terms for variable in term.variables)}
@@ -313,10 +314,14 @@ def _shortened(text: str) -> str:
     return text if len(text) <= 120 else f"{text[:80]} ... {text[-30:]}"
 
 
-def _idle_powers(pieces: Sequence[Piece]) -> list[str]:
+def _idle_powers(pieces: Sequence[Piece]) -> list[Note]:
     return [
-        f"In a formula {base.label}^{power.label} is just {base.label}. "
-        f"For a power of its values, write I({base.label}^{power.label})."
+        Note(
+            "idle-power",
+            f"In a formula {base.label}^{power.label} is just {base.label}. "
+            f"For a power of its values, write I({base.label}^{power.label}).",
+            f"{base.label}^{power.label}",
+        )
         for base, operator, power in zip(pieces, pieces[1:], pieces[2:], strict=False)
         if operator == "^" and isinstance(base, Name | Call) and isinstance(power, Number)
     ]

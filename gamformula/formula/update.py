@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 from gamformula.formula.expressions import Reader, parse_expression
 from gamformula.formula.nodes import Binary, Dot, Group, Node, Unary
 from gamformula.formula.terms import Formula, FormulaTerm, parse_formula, read_sides, write_side
@@ -53,7 +53,10 @@ def update_formula(old: Formula, text: str) -> Formula:
         for variable in new.removed
         if Dot() in pieces and variable not in (*old.variables, *old.offsets)
     ]
-    notes = (f"{label} cannot be removed: it is not in {old.text}." for label in absent)
+    notes = (
+        Note("not-removed", f"{label} cannot be removed: it is not in {old.text}.", label)
+        for label in absent
+    )
     return replace(with_terms(new, new.terms), notes=(*new.notes, *notes))
 
 

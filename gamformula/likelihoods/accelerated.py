@@ -8,7 +8,7 @@ import numpy as np
 from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.matrix import Design
 from gamformula.design.values import Factor, Surv
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, Note, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.latent import Logistic, LogTime, Normal, SmallestExtreme, interval
@@ -204,13 +204,16 @@ class Accelerated(RowLikelihood):
     def typical_eta(self) -> float:
         return float(np.average(self._rough_log_time, weights=self.weights))
 
-    def doubts(self, at: Point) -> list[str]:
+    def notes(self, at: Point) -> list[Note]:
         vanished = [n for n, x in zip(self.extra_names, at.extra, strict=True) if x < _NO_SCALE]
         if not vanished:
             return []
         return [
-            f"{listing(vanished)} runs to minus infinity: the model fits the times exactly. "
-            'The standard errors and tests mean nothing. Drop terms, or use dist="exponential".'
+            Note(
+                "no-scale",
+                f"{listing(vanished)} runs to minus infinity: the model fits the times exactly. "
+                'The standard errors and tests mean nothing. Drop terms, or use dist="exponential".',
+            )
         ]
 
     def fitted(self, at: Point) -> Floats:

@@ -10,7 +10,7 @@ from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,14 @@ class Conventions:
     depends_on_design
         Whether the likelihood is penalised by its own information, as Firth's is. Smaller models
         are then fitted by holding coefficients at zero, not by dropping columns.
+    least_squares
+        Whether the model is reported as R's `lm` is, with t limits and sums of squares.
+    models_mean
+        Whether the response has a mean, a variance function and Pearson residuals.
+    partial
+        Whether the likelihood only compares rows within sets, so that risks are relative.
+    weights_count_subjects
+        Whether `nobs` is the sum of the weights.
     """
 
     layout: Literal["squares", "deviance", "partial", "likelihood", "ordinal"]
@@ -48,6 +56,10 @@ class Conventions:
     dispersion_counts: bool = True
     sum_of_squares: bool = False
     depends_on_design: bool = False
+    least_squares: bool = False
+    models_mean: bool = False
+    partial: bool = False
+    weights_count_subjects: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -188,7 +200,7 @@ class Likelihood(ABC):
         """Give a linear predictor at which every row is valid."""
         return 0.0
 
-    def doubts(self, at: Point) -> list[str]:
+    def notes(self, at: Point) -> list[Note]:
         """Say what is doubtful about an estimate."""
         return []
 

@@ -25,6 +25,7 @@ from gamformula.likelihoods.risk_sums import NARROW
 
 _CONVENTIONS = Conventions(
     layout="partial",
+    partial=True,
     absorbs_constant=True,
     residual_types=("martingale", "deviance", "response", "pearson", "coxsnell", "score"),
 )

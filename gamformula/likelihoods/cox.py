@@ -33,6 +33,7 @@ EXACT_PAIRS = 1_000_000
 
 _CONVENTIONS = Conventions(
     layout="partial",
+    partial=True,
     absorbs_constant=True,
     residual_types=("martingale", "deviance", "coxsnell", "score", "schoenfeld"),
 )

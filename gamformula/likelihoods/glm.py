@@ -9,7 +9,7 @@ from scipy.special import gammaln, xlogy
 from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import Design, row_chunks
 from gamformula.design.products import product
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods import densities
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
@@ -51,6 +51,8 @@ class Glm(RowLikelihood):
     def conventions(self) -> Conventions:  # type: ignore[override]
         return Conventions(
             "squares" if self.least_squares else "deviance",
+            least_squares=self.least_squares,
+            models_mean=True,
             estimated_dispersion=not self.family.fixed_dispersion,
             residual_types=("response", *RESIDUAL_TYPES[:3])
             if self.least_squares
@@ -253,13 +255,16 @@ class Glm(RowLikelihood):
         room = np.minimum(eta - low, high - eta)
         return int(np.count_nonzero(room < 1e-6 * np.abs(eta).sum() / max(len(eta), 1)))
 
-    def doubts(self, at: Point) -> list[str]:
+    def notes(self, at: Point) -> list[Note]:
         if not (self.family._has_edge and (count := self.n_on_edge(at))):
             return []
         return [
-            f"The estimate is on the boundary: in {count:,} of the rows the fitted value is at "
-            f"the end of the range of {self.family}. Standard errors and Wald tests do not hold "
-            "there; use likelihood-ratio tests, or another link."
+            Note(
+                "on-boundary",
+                f"The estimate is on the boundary: in {count:,} of the rows the fitted value is at "
+                f"the end of the range of {self.family}. Standard errors and Wald tests do not hold "
+                "there; use likelihood-ratio tests, or another link.",
+            )
         ]
 
     def fitted(self, at: Point) -> Floats:

@@ -8,6 +8,7 @@ from scipy.special import digamma, polygamma
 
 from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import Design
+from gamformula.errors import Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.densities import negative_binomial_loglik
@@ -110,13 +111,16 @@ class NegativeBinomial(RowLikelihood):
     def observed(self) -> Self:
         return self if self.counts.newton else replace(self, counts=self.counts.observed())
 
-    def doubts(self, at: Point) -> list[str]:
+    def notes(self, at: Point) -> list[Note]:
         held, point = self._held(at)
         if at.extra[0] < self.log_largest:
-            return held.doubts(point)
+            return held.notes(point)
         return [
-            "The estimate of theta is infinite, because the counts are not overdispersed. "
-            'The fit is that of family="poisson".'
+            Note(
+                "infinite-theta",
+                "The estimate of theta is infinite, because the counts are not overdispersed. "
+                'The fit is that of family="poisson".',
+            )
         ]
 
     def response(self) -> dict[str, Floats]:

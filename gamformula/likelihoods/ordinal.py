@@ -73,7 +73,10 @@ class Ordinal(RowLikelihood):
     weights: Floats | None = None
 
     conventions = Conventions(
-        "ordinal", absorbs_constant=True, residual_types=("deviance", "working")
+        "ordinal",
+        weights_count_subjects=True,
+        absorbs_constant=True,
+        residual_types=("deviance", "working"),
     )
 
     @property

@@ -22,6 +22,7 @@ FITS = {
 }
 
 RECORDS = {
+    "note": "errors.Note",
     "formula": "formula.terms.Formula",
     "formula term": "formula.terms.FormulaTerm",
     "recipe": "design.recipe.Recipe",

@@ -73,7 +73,7 @@ class FitCore:
         return ()
 
     def __init__(self, request: Request, workings: Workings | None, notes: Sequence[str]) -> None:
-        vars(self).update(_request=request, _workings=workings, _notes=tuple(notes))
+        vars(self).update(_request=request, _workings=workings, _notes=tuple(map(str, notes)))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A fit cannot be changed. Use update() to make another.")

@@ -20,7 +20,7 @@ def doubts(rows: ModelFrame, solution: Solution) -> list[str]:
         for column in columns:
             labels[column] = smooth.label
     theta = solution.theta
-    own = solution.working.parts(lambda part: part.likelihood.doubts(part.at(theta)))
+    own = solution.working.parts(lambda part: part.likelihood.notes(part.at(theta)))
     notes = [*solution.notes, *dict.fromkeys(note for part in own for note in part)]
     if solution.ascent.runaway is not None:
         notes.append(_no_estimate(solution, labels))

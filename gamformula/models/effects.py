@@ -281,7 +281,9 @@ class Effects(Holding):
         # An offset that was given as values is the same on both sides.
         rows = replace(self._recipe, loose_offset=False).replay(frame, self._request.environment)
         if not rows.complete.all():
-            raise GamformulaError(f"At {_settings_text(settings)}: {' '.join(rows.notes)}")
+            raise GamformulaError(
+                f"At {_settings_text(settings)}: {' '.join(map(str, rows.notes))}"
+            )
         return rows
 
     def _difference(self, pair: list[NewRows], scale: Scale | None) -> tuple[Floats, Floats]:

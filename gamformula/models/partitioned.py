@@ -195,10 +195,10 @@ def _gist(note: str) -> str:
 def _merged(by_partition: Iterable[Sequence[str]], learnt: Sequence[str], exact: bool) -> list[str]:
     """One note of each kind. Those `learnt` from the sketch count every row if it is `exact`."""
     alike: dict[str, list[str]] = {}
-    for note in (note for notes in by_partition for note in notes):
+    for note in (str(note) for notes in by_partition for note in notes):
         alike.setdefault(_gist(note), []).append(note)
     sampled = " (This is in a sample of the rows.)" * (not exact)
-    found = {_gist(note): note + sampled * (" rows" in note) for note in learnt}
+    found = {_gist(note): note + sampled * (" rows" in note) for note in map(str, learnt)}
     for gist, (note, *others) in alike.items():
         if " in row" in note and not (exact and gist in found):
             more = f", and likewise in {len(others):,} more" * bool(others)

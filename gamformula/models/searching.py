@@ -118,12 +118,12 @@ def fit_chosen(request: Request, base: Fit, candidates: Candidates) -> Any:
     request = replace(request, formula=formula, own={**request.own, "search": search})
     fit = fit_quietly(request, base._live.source)
     # To lose rows to a variable that is not in the model is doubtful elsewhere, but meant here.
-    lost, of_rows = "which the formula removes", fit._live.rows.notes
+    lost, of_rows = "which the formula removes", list(map(str, fit._live.rows.notes))
     if any(lost in note for note in of_rows):
         request = replace(request, formula=_naming_lost_rows(formula, base))
-    notes = [*search.notes, *(note for note in base._live.rows.notes if lost not in note)]
+    notes = [*search.notes, *(note for note in base._live.rows.notes if lost not in note.text)]
     notes += [note for note in fit._notes if note not in of_rows]
-    return request.kind(request, fit._live, list(dict.fromkeys(notes)))
+    return request.kind(request, fit._live, list(dict.fromkeys(map(str, notes))))
 
 
 def read_formula(formula: str, data: object) -> tuple[Formula, Source]:

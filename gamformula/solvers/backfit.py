@@ -11,6 +11,7 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.design.smooth_columns import naming
 from gamformula.design.symmetric import Symmetric
+from gamformula.errors import Note
 from gamformula.likelihoods.base import Working
 from gamformula.solvers.covariance import invert_damped
 from gamformula.solvers.curves import Component, Lines, working_response
@@ -92,7 +93,7 @@ def _backfit_splines(problem: Problem, control: Control, start: Floats | None) -
             break
         theta, current = theta + length * step, trial
         history.append((reached, float(length)))
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if not converged and working.penalties:
         gaps = np.array([matrix.diagonal()[block] @ left[block] ** 2 for block in blocks[1:]])
         moving = [working.penalties[j].label for j in np.flatnonzero(gaps >= 1e-3 * gaps.max())]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.errors import listing
+from gamformula.errors import Note, listing
 from gamformula.likelihoods.base import Working
 from gamformula.solvers.curves import MOST_IMPULSES, Component, Lines, describe, working_response
 from gamformula.solvers.direct import solve_jointly
@@ -195,7 +195,11 @@ class Cycles:
         curves, inverse = describe(solution, working, self.components, self.values)
         notes = self._notes(name, working.likelihood.working(working.at(theta)).weight, found)
         notes += [
-            f"{curve.label} is so rough that its standard errors are too small. Smooth it more."
+            Note(
+                "rough-curve",
+                f"{curve.label} is so rough that its standard errors are too small. Smooth it more.",
+                curve.label,
+            )
             for curve in curves
             if curve.edf > MOST_IMPULSES / 5
         ]
@@ -203,7 +207,7 @@ class Cycles:
             solution, ascent=replace(ascent, inverse=inverse), curves=curves, notes=tuple(notes)
         )
 
-    def _notes(self, name: str, weights: Floats, found: Solution) -> list[str]:
+    def _notes(self, name: str, weights: Floats, found: Solution) -> list[Note]:
         notes = [unsettled(name, self.moving, len(self.history))] if self.moving else []
         # A curve that runs away keeps moving where the weights have all but vanished.
         lost = weights < np.where(abs(self.last_move) > 0.1, 1e-4, 1e-9) * self.first_weights
@@ -213,16 +217,20 @@ class Cycles:
                 for c, v in zip(self.components, self.values, strict=True)
             ]
             notes.append(
-                f"{self.components[int(np.argmax(sizes))].term.label} runs to the edge of the "
-                "response's range, where its windows hold outcomes of one kind only. The curve "
-                "and its standard errors mean nothing there. Widen the windows."
+                Note(
+                    "curve-at-edge",
+                    f"{self.components[int(np.argmax(sizes))].term.label} runs to the edge of the "
+                    "response's range, where its windows hold outcomes of one kind only. The curve "
+                    "and its standard errors mean nothing there. Widen the windows.",
+                )
             )
         return notes
 
 
-def unsettled(name: str, labels: Sequence[str], cycles: int) -> str:
+def unsettled(name: str, labels: Sequence[str], cycles: int) -> Note:
     """Say which terms an algorithm left moving."""
-    return (
+    return Note(
+        "not-converged",
         f"{name} did not converge in {cycles} cycle{'s' * (cycles != 1)}: {listing(labels)} still "
-        "moved. Raise max_iter, smooth more, or drop a term that the others nearly determine."
+        "moved. Raise max_iter, smooth more, or drop a term that the others nearly determine.",
     )

@@ -180,6 +180,8 @@ class DistributedProblem(Problem):
         What is done to each partition's problem before it is used.
     """
 
+    in_memory = False
+
     empty: Problem
     partitions: Partitions
     count: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -78,7 +78,11 @@ class Problem:
     ----------
     intercept
         Whether column 0 is the constant.
+    in_memory
+        Whether the design and the likelihood hold the rows, and do not merely stand in for them.
     """
+
+    in_memory: ClassVar[bool] = True
 
     design: Design
     likelihood: Likelihood
@@ -104,6 +108,11 @@ class Problem:
     def size(self) -> int:
         """The number of parameters: coefficients, then extra ones."""
         return self.design.width + len(self.likelihood.extra_names)
+
+    @cached_property
+    def n_rows(self) -> int:
+        """The number of rows, in all parts."""
+        return int(self.total(lambda part: part.design.n_rows))
 
     @cached_property
     def nobs(self) -> float:

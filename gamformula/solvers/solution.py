@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gamformula.arrays import Flags, Floats
+from gamformula.errors import Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Point
 from gamformula.solvers.coordinates import Coordinates
@@ -62,7 +63,7 @@ class Solution:
     coordinates: Coordinates
     inexact: tuple[int, ...] = ()
     curves: tuple[Curve, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     held_extra: Floats = field(default_factory=lambda: np.empty(0))
 
     @property

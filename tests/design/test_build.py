@@ -51,12 +51,12 @@ def test_transforms_learn_from_all_rows_and_levels_from_the_fitted_ones(frame):
 def test_a_removed_variable_still_drops_rows_as_in_r_but_not_in_silence(frame):
     # R: nobs(lm(y ~ e + x - x, frame)) is 5
     found = made("y ~ e + x - x", frame)
-    assert len(found.rows) == 5 and "only because x is missing" in found.notes[0]
+    assert len(found.rows) == 5 and "only because x is missing" in found.notes[0].text
     assert found.recipe.columns == ("e",)
 
 
 def test_nan_from_a_transform_is_noted_by_term_and_row(frame):
-    [note] = made("y ~ log(x - 1)", frame).notes
+    [note] = map(str, made("y ~ log(x - 1)", frame).notes)
     assert "log(x - 1) has no value in row 10," in note
     assert made("y ~ log(x - 1)", frame, subset="x > 1").notes == ()
     assert made("y ~ ifelse(x > 1, log(x - 1), NA)", frame).notes == ()

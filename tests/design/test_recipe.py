@@ -105,7 +105,7 @@ def test_missing_values_mark_their_own_rows():
     found = replay(new)
     assert_array_equal(found.complete, [0, 0, 0, 0, 1])
     assert_allclose(found.design.dense(), made.design.dense()[[4]])
-    assert "log(y) has no value in row 3" in found.notes[0]
+    assert "log(y) has no value in row 3" in found.notes[0].text
     assert not replay(new.assign(x=None, g=np.nan)).complete.any()
 
 

@@ -58,9 +58,9 @@ def test_offsets_are_not_terms():
 
 
 def test_likely_slips_are_noted():
-    assert "I(x^2)" in parse_formula("y ~ x + x^2").notes[0]
+    assert "I(x^2)" in parse_formula("y ~ x + x^2").notes[0].text
     formula = parse_formula("y ~ a + y")
-    assert labels(formula.terms) == "a" and "response y" in formula.notes[0]
+    assert labels(formula.terms) == "a" and "response y" in formula.notes[0].text
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_update_gives_the_terms_of_r(old, change, new):
 def test_update_removes_an_offset_and_notes_a_term_that_was_not_there():
     old = parse_formula("y ~ ns(x, 3) + offset(w)")
     assert update_formula(old, "~ . - offset(w)").text == "y ~ ns(x, 3)"
-    assert "x cannot be removed" in update_formula(old, "~ . - x").notes[0]
+    assert "x cannot be removed" in update_formula(old, "~ . - x").notes[0].text
 
 
 def test_scopes_respect_marginality():
