@@ -1,6 +1,7 @@
 """Every public name. The package offers these as its own."""
 
 import gamformula.datasets as datasets
+from gamformula.design.model_matrix import bs, expand_grid, model_matrix, ns, poly
 from gamformula.errors import GamformulaError, GamformulaWarning
 from gamformula.likelihoods.families import (
     Family,
@@ -20,20 +21,19 @@ from gamformula.models.adaptive import adaptive
 from gamformula.models.anova import anova
 from gamformula.models.compare import compare
 from gamformula.models.cox import coxph
-from gamformula.models.curves import survfit
-from gamformula.models.describe import describe
 from gamformula.models.fit import Fit
 from gamformula.models.hare import hare
-from gamformula.models.helpers import bs, expand_grid, model_matrix, ns, poly
 from gamformula.models.linear import gam, glm, lm
 from gamformula.models.matched import clogit
 from gamformula.models.ordinal import polr
 from gamformula.models.storage import load
-from gamformula.models.survdiff import survdiff
 from gamformula.models.survreg import survreg
-from gamformula.models.survsplit import survsplit
 from gamformula.reports.table import Table
 from gamformula.smooths.smoother import Smoother
+from gamformula.survival.survdiff import survdiff
+from gamformula.survival.survfit import survfit
+from gamformula.survival.survsplit import survsplit
+from gamformula.tools.describe import describe
 
 __all__ = [
     "Family",

@@ -20,7 +20,17 @@ LAYERS = [
         "solvers",
         "inference",
     ),
-    *("curves", "reports", "plots", "models", "datasets", "sklearn", "public", "__init__"),
+    *(
+        "reports",
+        "plots",
+        "survival",
+        "tools",
+        "models",
+        "datasets",
+        "sklearn",
+        "public",
+        "__init__",
+    ),
 ]
 # What each folder must know nothing of, beyond the folders after it.
 UNKNOWN = {

@@ -60,7 +60,7 @@ RECORDS = {
     "conventions": "likelihoods.base.Conventions",
     "risk sets": "likelihoods.risk_sets.RiskSets",
     "jumps": "likelihoods.cox.Jumps",
-    "baseline": "curves.baseline.Baseline",
+    "baseline": "survival.baseline.Baseline",
     "concordance": "inference.concordance.Concordance",
     "search": "models.candidates.Search",
     "search path": "solvers.spline_path.Path",

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
-from gamformula.curves.baseline import Baseline
 from gamformula.design.build import ModelFrame
 from gamformula.design.frames import as_frame
 from gamformula.design.matrix import Design
@@ -21,14 +20,15 @@ from gamformula.inference.tails import cutoff
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.cox import TIES, Cox
 from gamformula.models.core import kept
-from gamformula.models.curves import SurvivalCurves
 from gamformula.models.fitting import fit_formula
-from gamformula.models.grouped_times import ranked_follow_up, right_censored
 from gamformula.models.proportionality import ProportionalHazardsTest
 from gamformula.models.relative_risk import RelativeRiskFit, Uncertainty
 from gamformula.models.request import Shared, with_shared_keywords
 from gamformula.models.responses import response_label
 from gamformula.reports.table import Table
+from gamformula.survival.baseline import Baseline
+from gamformula.survival.grouped_times import ranked_follow_up, right_censored
+from gamformula.survival.survfit import SurvivalCurves
 
 
 class CoxFit(RelativeRiskFit):

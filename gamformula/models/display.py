@@ -15,13 +15,13 @@ from gamformula.design.term import Term
 from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn, whole_number
 from gamformula.formula.nodes import Name
-from gamformula.models.curves import SurvivalCurves, survfit
 from gamformula.models.quantities import named
 from gamformula.models.term_pictures import TermPictures
 from gamformula.plots import diagnostics
 from gamformula.plots.canvas import Axes, Panels, Target, one_or_all, panels
 from gamformula.plots.inference import forest
 from gamformula.plots.terms import draw_pictures
+from gamformula.survival.survfit import SurvivalCurves, survfit
 
 Names = str | Sequence[str] | None
 

@@ -20,12 +20,12 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.hazard import Hazard, LogHazard
 from gamformula.models.core import kept
-from gamformula.models.curves import numbers
 from gamformula.models.fit import Fit
-from gamformula.models.grouped_times import right_censored
 from gamformula.models.prediction import Transform
 from gamformula.models.reporting import Parts
 from gamformula.models.responses import response_label
+from gamformula.survival.grouped_times import right_censored
+from gamformula.survival.survfit import numbers
 
 _CURVES = ("hazard", "survival", "density", "cumhaz")
 

@@ -17,7 +17,6 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS, Accelerated, Distribution, time_limits
 from gamformula.likelihoods.base import Likelihood
 from gamformula.models.core import kept
-from gamformula.models.curves import numbers
 from gamformula.models.fitting import fit_formula
 from gamformula.models.latent_fit import LatentFit, joint_variance
 from gamformula.models.prediction import Transform
@@ -29,6 +28,7 @@ from gamformula.reports.table import Table
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.solve import solve
+from gamformula.survival.survfit import numbers
 
 _MATRIX_COLUMNS = ("g", "dg", "ddg", "ds", "dds", "dsg")
 _DISPLACEMENTS = ("ldcase", "ldresp", "ldshape")

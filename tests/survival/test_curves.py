@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 from gamformula.datasets import load
 from gamformula.errors import GamformulaError, GamformulaWarning
-from gamformula.models.curves import survfit
-from gamformula.models.survdiff import survdiff
-from gamformula.models.survsplit import survsplit
+from gamformula.survival.survdiff import survdiff
+from gamformula.survival.survfit import survfit
+from gamformula.survival.survsplit import survsplit
 
 BY_SEX = "Surv(time, status) ~ sex"
 

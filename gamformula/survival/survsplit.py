@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gamformula.curves.split import split_follow_up
 from gamformula.design.environment import capture
 from gamformula.design.evaluate import evaluate
 from gamformula.design.frames import Columns, as_frame
 from gamformula.errors import GamformulaError, listing
 from gamformula.formula.nodes import Call, Name, Node
 from gamformula.formula.terms import parse_formula
-from gamformula.models.curves import numbers
-from gamformula.models.grouped_times import right_censored
+from gamformula.survival.grouped_times import right_censored
+from gamformula.survival.split import split_follow_up
+from gamformula.survival.survfit import numbers
 
 
 def survsplit(

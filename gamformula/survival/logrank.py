@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
-from gamformula.curves.estimate import running_sums
 from gamformula.design.blocks import sum_by
+from gamformula.survival.estimate import running_sums
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from gamformula.curves.estimate import ESTIMATORS, estimate_curve
-from gamformula.curves.logrank import log_rank
-from gamformula.curves.split import split_follow_up
+from gamformula.survival.estimate import ESTIMATORS, estimate_curve
+from gamformula.survival.logrank import log_rank
+from gamformula.survival.split import split_follow_up
 
 seeds = st.integers(0, 10_000)
 

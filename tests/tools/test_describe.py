@@ -4,7 +4,7 @@ import pytest
 
 from gamformula.datasets import load
 from gamformula.errors import GamformulaError
-from gamformula.models.describe import describe
+from gamformula.tools.describe import describe
 
 
 def test_marginals_are_rs():

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gamformula.arrays import Floats
-from gamformula.curves.curve import CONF_TYPES, Curve
-from gamformula.curves.estimate import ESTIMATORS, estimate_curve
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
-from gamformula.models.grouped_times import read_grouped_times
 from gamformula.plots.canvas import Axes, Target
 from gamformula.plots.survival import log_minus_log, survival_curves
 from gamformula.reports.table import Table
+from gamformula.survival.curve import CONF_TYPES, Curve
+from gamformula.survival.estimate import ESTIMATORS, estimate_curve
+from gamformula.survival.grouped_times import read_grouped_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)

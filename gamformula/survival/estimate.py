@@ -3,8 +3,8 @@
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
-from gamformula.curves.curve import Curve
 from gamformula.design.blocks import sum_by
+from gamformula.survival.curve import Curve
 
 ESTIMATORS = ("kaplan-meier", "nelson-aalen")
 

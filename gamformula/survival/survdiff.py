@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamformula.curves.logrank import log_rank
 from gamformula.errors import GamformulaError
-from gamformula.models.curves import numbers
-from gamformula.models.grouped_times import read_grouped_times
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
+from gamformula.survival.grouped_times import read_grouped_times
+from gamformula.survival.logrank import log_rank
+from gamformula.survival.survfit import numbers
 
 MAX_GROUPS = 1_000
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.curves.curve import Curve
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.likelihoods.base import Point
@@ -13,6 +12,7 @@ from gamformula.likelihoods.cox import Cox, Jumps
 from gamformula.likelihoods.risk_sets import FollowUp, RiskSets, group_maxima, tie_width
 from gamformula.likelihoods.time_varying import TimeColumns, log_risks, windows
 from gamformula.solvers.covariance import Covariance
+from gamformula.survival.curve import Curve
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,0 @@
-"""Survival curves, tests between them, and the splitting of follow-up."""
