@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs clean
+.PHONY: demo test test-oldest record lint docs clean
 
 demo: $(VENV)/with-plot
 	$(BIN)/python vignettes/tour.py
@@ -18,6 +18,11 @@ test-oldest:
 	sed -nE 's/[^"]*"([a-z-]+)(\[[a-z,]+\])?>=([0-9.]+)[^"]*"/\1==\3;/gp' pyproject.toml \
 		| tr ';' '\n' | grep == | grep -v setuptools > $(VENV)/oldest/bounds.txt
 	$(MAKE) test VENV=$(VENV)/oldest PIP_OPTIONS="--constraint $(VENV)/oldest/bounds.txt"
+
+# Ask R again for the answers that the tests compare with: all, or those of TESTS="tests/...".
+# Set RSCRIPT if Rscript is not on the path.
+record: $(VENV)/with-test
+	$(BIN)/python tests/recordings.py $(TESTS)
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Model matrices compared with those of a live R."""
+"""Model matrices compared with those of R."""
 
 import json
 import random
@@ -82,22 +82,22 @@ I(x - weighted.mean(x, p)) + I(z - weighted.mean(gap, n, na.rm = TRUE))
 
 @pytest.fixture(scope="module")
 def mixed():
-    rng = np.random.default_rng(3)
+    rng = np.random.RandomState(3)
     frame = pd.DataFrame(
         {
             "y": rng.normal(size=N_ROWS),
             "x": rng.normal(size=N_ROWS),
             "z": rng.normal(size=N_ROWS),
             "p": rng.uniform(1, 8, N_ROWS),
-            "n": rng.integers(1, 5, N_ROWS),
+            "n": rng.randint(1, 5, N_ROWS),
             "gap": rng.normal(size=N_ROWS),
             "dotted.name": rng.normal(size=N_ROWS),
             "a": pd.Categorical(rng.choice(["t", "u", "v"], N_ROWS)),
             "b": pd.Categorical(rng.choice(["B", "a"], N_ROWS)),
             "holes": rng.choice(["k", "l", "m"], N_ROWS),
-            "o": pd.Categorical.from_codes(rng.integers(0, 3, N_ROWS), ["low", "mid", "hi"], True),
+            "o": pd.Categorical.from_codes(rng.randint(0, 3, N_ROWS), ["low", "mid", "hi"], True),
             "flag": rng.random(N_ROWS) < 0.5,
-            "day": (np.datetime64("2020-01-01") + 9 * rng.integers(0, 9, N_ROWS)).astype(str),
+            "day": (np.datetime64("2020-01-01") + 9 * rng.randint(0, 9, N_ROWS)).astype(str),
         }
     )
     frame.loc[[3, 17, 40], "gap"] = np.nan
@@ -114,9 +114,10 @@ def in_r(r, formulas, frame):
         X <- model.matrix(terms(frame), frame)
         i <- as.numeric(rownames(X))
         sums <- c(sin(i) %*% X, sqrt(i) %*% X)
-        list(names = I(c(character(), colnames(X))), rows = I(i), sums = I(sums))
+        list(names = I(c(character(), colnames(X))), omitted = I(setdiff(1:nrow(d), i)),
+             sums = I(sums))
     }})"""
-    return r(code, d=frame)
+    return r(code, digits=11, d=frame)
 
 
 def differences(r, formulas, frame):
@@ -131,7 +132,7 @@ def differences(r, formulas, frame):
         sums = np.concatenate([np.sin(rows) @ matrix.to_numpy(), np.sqrt(rows) @ matrix.to_numpy()])
         if list(matrix.columns) != want["names"]:
             found.append((formula, list(matrix.columns), want["names"]))
-        elif list(rows) != want["rows"]:
+        elif list(rows) != [i for i in range(1, len(frame) + 1) if i not in want["omitted"]]:
             found.append((formula, "rows"))
         elif not (close := np.isclose(sums, want["sums"], rtol=1e-9, atol=1e-9)).all():
             found.append((formula, np.tile(matrix.columns, 2)[~close]))

@@ -19,7 +19,7 @@ from gamformula.formula.expressions import parse_expression
 
 
 def sample(n=260, seed=3):
-    rng = np.random.default_rng(seed)
+    rng = np.random.RandomState(seed)
     data = pd.DataFrame({"x": rng.gamma(2, size=n), "z": rng.uniform(0, 5, n)})
     data["u"] = rng.normal(size=n)
     data["g"], data["h"] = rng.choice(list("abcd"), n), rng.choice(list("pq"), n)

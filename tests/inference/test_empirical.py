@@ -51,15 +51,23 @@ def test_a_proportion_has_the_binomial_likelihood():
 def test_cox_limits_reach_the_cut_off_in_r(r):
     data = load("veteran")
     low, high = gf.coxph("Surv(time, status) ~ karno", data).confint(method="empirical").iloc[0]
-    scores = r(
-        f"""sapply(c({low}, {high}), function(b) residuals(
-        coxph(Surv(time, status) ~ karno, d, init = b, iter.max = 0), "score"))""",
+    # For each limit, where the statistic is 1e-4 below its cut-off and 1e-4 above.
+    lower, upper = r(
+        """
+        at <- function(b, ...) coxph(Surv(time, status) ~ karno, d, init = b, ...)
+        root <- function(f, ends) uniroot(f, ends, tol = 1e-13)$root
+        statistic <- function(b) {
+          g <- residuals(at(b, iter.max = 0), "score")
+          tilt <- root(function(t) sum(g / (1 + t * g)), -0.999 / range(g))
+          2 * sum(log1p(tilt * g))
+        }
+        lapply(c(-0.02, 0.02), function(side) sapply(qchisq(0.95, 1) + c(-1e-4, 1e-4),
+          function(cut) root(function(b) statistic(b) - cut, coef(at(0)) + c(0, side))))
+        """,
         d=data,
     )
-    for g in np.transpose(scores):
-        ends = -0.999 / g.max(), -0.999 / g.min()
-        tilt = optimize.brentq(lambda t, g=g: (g / (1 + t * g)).sum(), *ends)
-        assert 2 * np.log1p(tilt * g).sum() == pytest.approx(CUT, abs=1e-4)
+    assert lower[1] < low < lower[0]
+    assert upper[0] < high < upper[1]
 
 
 def test_units_are_clusters_or_counted_subjects():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from solvers.test_backfit import sample
+from solvers.test_backfit import frozen_sample, sample
 
 import gamformula as gf
 from gamformula.inference.quadratic_forms import weighted_chi_square_tail
@@ -32,8 +32,8 @@ def test_paired_weights_give_a_sum_of_exponentials(statistic, small):
 
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("sick", "binomial")])
 def test_tests_of_automatic_smooths_equal_mgcv(r, response, family):
-    data = sample(seed=8).assign(g=lambda d: np.array(list("abcdef"))[d.index % 6])
-    data["y"] += 2 * np.random.default_rng(0).normal(size=len(data)) + (data.g == "a")
+    data = frozen_sample(seed=9).assign(g=lambda d: np.array(list("abcdef"))[d.index % 6])
+    data["y"] += 2 * np.random.RandomState(0).normal(size=len(data)) + (data.g == "a")
     formula = f'{response} ~ s(x) + s(z, bs = "cr", k = 6) + s(g, bs = "re")'
     table = r(f'summary(mgcv::gam({formula}, {family}, d, method = "REML"))$s.table', d=data)
     ours = gf.gam(formula, data, family=family).summary().smooths
@@ -59,8 +59,8 @@ def test_null_p_values_are_uniform(term):
 
 
 def test_the_surplus_is_what_mgcv_adds_to_the_edf_for_tests(r):
-    data = sample(360).assign(g=lambda d: "g" + (d.index // 3).astype(str))
-    data["y"] += np.repeat(np.random.default_rng(1).normal(size=120), 3)
+    data = frozen_sample(360).assign(g=lambda d: "g" + (d.index // 3).astype(str))
+    data["y"] += np.repeat(np.random.RandomState(1).normal(size=120), 3)
     code = """f <- mgcv::gam(y ~ s(x) + s(g, bs = "re"), data = d, method = "REML")
         sum(f$edf1 - f$edf)"""
     fit = gf.gam('y ~ s(x) + s(g, bs="re")', data)

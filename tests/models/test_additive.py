@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solvers.test_backfit import MODELS, sample
+from solvers.test_backfit import MODELS, frozen_sample, sample
 
 import gamformula as gf
 
@@ -26,7 +26,7 @@ def test_every_model_has_the_checks(model):
 
 
 def test_concurvity_and_k_index_equal_mgcv(r):
-    data, formula = sample(), 'y ~ s(x, k = 5) + s(z, bs = "cr") + u'
+    data, formula = frozen_sample(), 'y ~ s(x, k = 5) + s(z, bs = "cr") + u'
     code = f"""m <- mgcv::gam({formula}, data = d, method = "REML")
         list(t(mgcv::concurvity(m)[1:2, -1]), mgcv::k.check(m)[, c(1, 3)])"""
     shares, checks = r(code, d=data)
@@ -89,11 +89,13 @@ def test_a_number_in_place_of_a_variable_points_to_the_option(term, hint):
 
 
 def test_overlapping_smooths_warn_and_have_the_sum_of_mgcv(r):
-    expected = r('fitted(mgcv::gam(y ~ te(x, z) + s(x), data = d, method = "REML"))', d=sample())
+    expected = r(
+        'fitted(mgcv::gam(y ~ te(x, z) + s(x), data = d, method = "REML"))', d=frozen_sample()
+    )
     with pytest.warns(gf.GamformulaWarning, match=r"overlap: te\(x, z\), s\(x\)"):
-        fit = gf.gam("y ~ te(x, z) + s(x)", sample())
+        fit = gf.gam("y ~ te(x, z) + s(x)", frozen_sample())
     assert_allclose(fit.fitted, expected, atol=5e-3)
-    assert not gf.gam("y ~ x + s(x) + s(z) + ti(x, z)", sample())._notes
+    assert not gf.gam("y ~ x + s(x) + s(z) + ti(x, z)", frozen_sample())._notes
 
 
 def test_a_smooth_that_shrinks_to_a_line_is_no_gain_on_the_line():
@@ -104,7 +106,7 @@ def test_a_smooth_that_shrinks_to_a_line_is_no_gain_on_the_line():
 
 
 def test_tweedie_smoothness_equals_mgcv(r):
-    data = sample().assign(amount=lambda d: d["count"] * np.sqrt(d.time / d.time.mean() + 1))
+    data = frozen_sample().assign(amount=lambda d: d["count"] * np.sqrt(d.time / d.time.mean() + 1))
     code = """library(mgcv)
         sum(gam(amount ~ s(x), Tweedie(1.5, "log"), d, method = "REML")$edf)"""
     fit = gf.gam("amount ~ s(x)", data, family=gf.tweedie(1.5))

@@ -159,7 +159,18 @@ def test_failed_replicates_are_reported():
     assert found.failed == above.sum() == found.replicates["statistic"].isna().sum()
 
 
-def test_intervals_are_those_of_boot_ci_on_the_same_resamples(r):
+class FrozenStream(np.random.RandomState):
+    """Draws the same rows under any version of NumPy, which `default_rng` does not promise."""
+
+    def __init__(self, seeds):
+        super().__init__(seeds.generate_state(4))
+
+    def integers(self, high, size):
+        return self.randint(high, size=size)
+
+
+def test_intervals_are_those_of_boot_ci_on_the_same_resamples(r, monkeypatch):
+    monkeypatch.setattr(np.random, "default_rng", FrozenStream)
     fit = poisson()
     found = fit.bootstrap(199, seed=5)
     rows = pd.DataFrame(drawn_rows(fit, 199, 5) + 1)

@@ -62,21 +62,21 @@ lapply(seq_len(nrow(cases)), function(i) {
 
 
 def cohort(seed, n):
-    rng = np.random.default_rng(seed)
-    x, stop = rng.normal(3, 1, n), rng.integers(2, 25, n)
+    rng = np.random.RandomState(seed)
+    x, stop = rng.normal(3, 1, n), rng.randint(2, 25, n)
     return pd.DataFrame(
         {
             "stop": stop,
-            "start": (stop - rng.integers(1, 20, n)).clip(0),
+            "start": (stop - rng.randint(1, 20, n)).clip(0),
             "event": (rng.random(n) < x / 5).astype(int),
             "x": x,
-            "b": rng.integers(0, 2, n),
+            "b": rng.randint(0, 2, n),
             "f": rng.choice(list("pqr"), n),
             "g": rng.choice(list("ABC"), n, p=[0.6, 0.25, 0.15]),
             "o": rng.normal(1, 0.3, n),
-            "id": rng.integers(0, n // 3, n),
+            "id": rng.randint(0, n // 3, n),
             "one": 1,
-            "whole": rng.integers(1, 4, n),
+            "whole": rng.randint(1, 4, n),
             "real": rng.uniform(0.3, 2, n),
         }
     )
@@ -85,7 +85,8 @@ def cohort(seed, n):
 @pytest.fixture(scope="module")
 def answers(r):
     cases = pd.DataFrame(CASES, columns=["formula", "ties", "weights"])
-    return dict(zip(CASES, r(R_COX, d=cohort(1, 150), new=cohort(2, 6), cases=cases), strict=True))
+    found = r(R_COX, digits=9, d=cohort(1, 150), new=cohort(2, 6), cases=cases)
+    return dict(zip(CASES, found, strict=True))
 
 
 def disagreements(ours, theirs):

@@ -33,6 +33,7 @@ def test_fits_agree_with_r(r, births):
         f"m <- MASS::polr({formula}, b, weights = w, method = link, Hess = TRUE,"
         "control = list(reltol = 1e-15, maxit = 2000));"
         "list(table = coef(summary(m)), bic = BIC(m), fitted = fitted(m), class = predict(m))})",
+        digits=10,
         b=births,
     )
     for link, answer in zip(["logit", "probit", "cloglog", "loglog"], answers, strict=True):

@@ -57,6 +57,7 @@ def test_fits_agree_with_r(r, veteran):
         f"lapply(list({calls}), function(m) list(table = summary(m)$table, aic = AIC(m),"
         'quantiles = predict(m, v[c(1, 137), ], type = "quantile", p = c(0.2, 0.5), se.fit = TRUE),'
         f"residuals = lapply(c{RESIDUALS}, function(k) unname(residuals(m, k)))))",
+        digits=10,
         v=veteran,
     )
     close = {"rtol": 1e-6, "atol": 1e-8}

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -56,8 +57,8 @@ def test_every_number_keeps_its_digits_and_all_share_their_decimals(values):
 
 
 def test_columns_are_written_as_r_formats_them(r):
-    rng = np.random.default_rng(1)
-    columns = rng.normal(size=(200, 3)) * 10.0 ** rng.integers(-6, 5, size=(200, 3))
-    listed = ",\n".join("c({!r}, {!r}, {!r})".format(*column) for column in columns.tolist())
-    expected = r(f"lapply(list({listed}), format, digits = 4, trim = TRUE)")
+    rng = np.random.RandomState(1)
+    columns = rng.normal(size=(200, 3)) * 10.0 ** rng.randint(-6, 5, size=(200, 3))
+    code = "t(apply(unname(as.matrix(d)), 1, format, digits = 4, trim = TRUE))"
+    expected = r(code, d=pd.DataFrame(columns))
     assert [aligned(column) for column in columns] == expected

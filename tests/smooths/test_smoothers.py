@@ -13,21 +13,21 @@ LINEAR = [LocalRegression(0.4), LocalRegression(0.6, 2), RunningLines(0.3), Kern
 
 
 def sample(n, seed=0, digits=12):
-    rng = np.random.default_rng(seed)
+    rng = np.random.RandomState(seed)
     x, z = rng.gamma(2, size=n).round(digits), rng.uniform(0, 50, n).round(digits)
     return x, z, np.sin(x) + z / 30 + rng.normal(0, 0.3, n), rng.uniform(0.5, 2, n)
 
 
 @pytest.mark.parametrize(("n", "digits", "error"), [(150, 1, 1e-9), (2000, 12, 0.025)])
 def test_local_regression_equals_loess(r, n, digits, error):
-    x, z, y, w = sample(n, digits=digits)
+    x, z, y, w = sample(n, seed=1, digits=digits)
     cases = [("x", 0.3, 1), ("x", 0.55, 2), ("x", 1.5, 1), ("x + z", 0.4, 1), ("x + z", 0.7, 2)]
     calls = [
         f'loess(y ~ {terms}, d, w, span = {span}, degree = {degree}, surface = "direct")'
         for terms, span, degree in cases
     ]
     code = f"lapply(list({', '.join(calls)}), function(m) list(unname(m$fitted), m$trace.hat))"
-    answers = r(code, d=pd.DataFrame({"x": x, "z": z, "y": y, "w": w}))
+    answers = r(code, digits=14, d=pd.DataFrame({"x": x, "z": z, "y": y, "w": w}))
     for (terms, span, degree), (fitted, trace) in zip(cases, answers, strict=True):
         inputs, smoother = x if terms == "x" else np.c_[x, z], LocalRegression(span, degree)
         assert_allclose(smoother.smooth(inputs, y, w), fitted, atol=error, err_msg=terms)

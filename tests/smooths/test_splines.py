@@ -14,7 +14,7 @@ NEW = np.array([-3.0, 0, 0.4, 2.5, 7, 30])
 
 
 def sample():
-    rng = np.random.default_rng(1)
+    rng = np.random.RandomState(1)
     x = rng.gamma(2, size=80).round(3)
     return pd.DataFrame({"x": x, "heaped": np.clip(x, 1.2, 2.6)})
 

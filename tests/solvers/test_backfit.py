@@ -8,8 +8,8 @@ from gamformula.smooths.local_regression import LocalRegression
 from gamformula.smooths.running_lines import RunningLines
 
 
-def sample(n=240, seed=5):
-    rng = np.random.default_rng(seed)
+def sample(n=240, seed=5, stream=np.random.default_rng):
+    rng = stream(seed)
     x, u = rng.uniform(-2, 2, n), rng.normal(size=n)
     z = 0.6 * x + rng.normal(size=n)
     eta = np.sin(1.5 * x) + 0.3 * u + 0.2 * z
@@ -20,6 +20,11 @@ def sample(n=240, seed=5):
     data["time"], data["status"] = rng.exponential(np.exp(-eta)), rng.binomial(1, 0.8, n)
     data["grade"] = pd.cut(eta + rng.logistic(size=n), [-99, -1, 1, 99], labels=list("abc"))
     return data.assign(sick=(data.grade == "c").astype(int))
+
+
+def frozen_sample(n=240, seed=5):
+    """For recorded comparisons: the same rows under any version of NumPy."""
+    return sample(n, seed, np.random.RandomState)
 
 
 MODELS = {

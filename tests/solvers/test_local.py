@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solvers.test_backfit import MODELS, sample
+from solvers.test_backfit import MODELS, frozen_sample, sample
 
 import gamformula as gf
 from gamformula.smooths.running_lines import RunningLines
@@ -9,7 +9,7 @@ from gamformula.smooths.running_lines import RunningLines
 
 @pytest.mark.parametrize(("family", "response"), [("binomial", "sick"), ("poisson", "count")])
 def test_each_window_holds_a_glm(r, family, response):
-    data = sample(120)
+    data = frozen_sample(120)
     code = f"""sapply(1:120, function(i) coef(glm({response} ~ I(x - d$x[i]), {family}, d,
         offset = u / 3, subset = abs(rank(x) - rank(x)[i]) <= 36, epsilon = 1e-13))[[1]])"""
     expected = np.array(r(code, d=data))
