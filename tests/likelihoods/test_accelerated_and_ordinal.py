@@ -1,4 +1,4 @@
-"""The two likelihoods of a latent variable, against SciPy's densities and finite differences."""
+"""The two likelihoods of a latent variable, against SciPy's densities."""
 
 from dataclasses import replace
 
@@ -39,19 +39,6 @@ def example(name, n=60, stratified=False):
 
 CASES = [(name, False) for name in [*LINKS, *DISTRIBUTIONS]] + [("weibull", True)]
 each_case = pytest.mark.parametrize(("name", "stratified"), CASES)
-
-
-@each_case
-def test_score_and_information_are_derivatives(name, stratified):
-    likelihood, at = example(name, stratified=stratified)
-    here, h = likelihood.evaluate(at), 1e-5
-    for j, step in enumerate(h * np.eye(len(at.params))):
-        ahead = likelihood.evaluate(replace(at, params=at.params + step))
-        behind = likelihood.evaluate(replace(at, params=at.params - step))
-        assert_allclose(here.score[j], (behind.deviance - ahead.deviance) / (4 * h), rtol=1e-6)
-        change = (behind.score - ahead.score) / (2 * h)
-        assert_allclose(here.information.dense()[j], change, rtol=1e-6, atol=1e-7)
-    assert_allclose(likelihood.row_scores(at).sum(axis=0), here.score)
 
 
 @each_case

@@ -54,20 +54,6 @@ def test_against_enumeration(scale, seed):
     np.testing.assert_allclose(centred.T @ products, information, atol=1e-9)
 
 
-def test_score_and_information_are_finite_differences_with_weights():
-    plain, at = study(1)
-    weights = (1 + plain.sets / 3) * (np.arange(40) % 9 > 0)
-    likelihood = Conditional(plain.is_case, plain.sets, weights)
-    found = likelihood.evaluate(at)
-    for j, step in enumerate(1e-5 * np.eye(3)):
-        up, down = (
-            likelihood.evaluate(Point(at.design, at.offset, at.params + s)) for s in (step, -step)
-        )
-        assert found.score[j] == pytest.approx((down.deviance - up.deviance) / 4e-5)
-        np.testing.assert_allclose(found.information.dense()[j], (down.score - up.score) / 2e-5)
-    np.testing.assert_allclose(at.design.rmatvec(likelihood.working(at).score), found.score)
-
-
 def test_a_huge_set_is_the_noncentral_hypergeometric():
     x = np.repeat([1.0, 1, 0, 0], [720, 480, 480, 720])
     is_case = np.repeat([True, False, True, False], [720, 480, 480, 720])

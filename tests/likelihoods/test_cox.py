@@ -87,28 +87,10 @@ each_kind = pytest.mark.parametrize(("ties", "varying"), KINDS)
 
 @each_kind
 @given(st.integers(0, 10**6), *OPTIONS)
-def test_value_score_and_information(ties, varying, seed, counting, n_strata, weighted):
+def test_the_likelihood_is_its_definition(ties, varying, seed, counting, n_strata, weighted):
     study = Study(seed, ties, counting, n_strata, weighted, varying)
-    cox = study.likelihood()
-    found = cox.evaluate(study.at())
+    found = study.likelihood().evaluate(study.at())
     assert -found.deviance / 2 == pytest.approx(study.loglik(), rel=1e-11, abs=1e-11)
-    score = slope(lambda b: cox.loglik(study.at(b)), study.beta)
-    np.testing.assert_allclose(found.score, score, atol=1e-6)
-    hessian = slope(lambda b: cox.evaluate(study.at(b), information=False).score, study.beta)
-    np.testing.assert_allclose(found.information.dense(), -hessian, atol=1e-6)
-    np.testing.assert_allclose(cox.row_scores(study.at()).sum(axis=0), found.score, atol=1e-9)
-
-
-@each_kind
-@pytest.mark.parametrize("counting", [False, True])
-def test_working_values_are_derivatives_in_each_predictor(ties, varying, counting):
-    study = Study(1, ties, counting, 2, True, varying)
-    cox = study.likelihood()
-    working = cox.working(study.at())
-    score = slope(lambda o: cox.loglik(study.at(offset=o)), study.offset)
-    np.testing.assert_allclose(working.score, score, atol=1e-7)
-    hessian = slope(lambda o: cox.working(study.at(offset=o)).score, study.offset)
-    np.testing.assert_allclose(working.weight, -hessian.diagonal(), atol=1e-7)
 
 
 @pytest.mark.parametrize("varying", [False, True])

@@ -1,66 +1,14 @@
-"""GLM likelihoods against finite differences and SciPy's densities."""
+"""GLM likelihoods against SciPy's densities."""
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import gamformula as gf
-from gamformula.design.matrix import Design
-from gamformula.likelihoods.base import Point
 from gamformula.likelihoods.densities import tweedie_loglik
-from gamformula.likelihoods.firth import Firth
-from gamformula.likelihoods.glm import Glm
-from gamformula.likelihoods.links import LINKS
-from gamformula.likelihoods.negative_binomial import NegativeBinomial
 
 RNG = np.random.default_rng(3)
-DESIGN = Design.of_columns(np.vstack([np.ones(40), RNG.uniform(-1, 1, (2, 40))]))
-WEIGHTS = RNG.integers(0, 4, 40).astype(float)
-SHARES, COUNTS = RNG.integers(0, 5, 40) / 4, RNG.poisson(2, 40).astype(float)
-FAMILIES = [
-    *((gf.binomial(link), SHARES) for link in LINKS),
-    *((gf.poisson(link), COUNTS) for link in ("log", "sqrt", "identity", 1 / 3)),
-    *((family, COUNTS + 0.5) for family in (gf.gamma(), gf.gamma("log"), gf.inverse_gaussian())),
-    *((family, COUNTS) for family in (gf.gaussian(), gf.tweedie(1.3), gf.negative_binomial(2))),
-]
-
-
-def derivative(function, params, step=1e-6):
-    return np.array(
-        [function(params + h) - function(params - h) for h in step * np.eye(len(params))]
-    ) / (2 * step)
-
-
-def check_score(likelihood, params):
-    def evaluate(params):
-        return likelihood.evaluate(Point(DESIGN, None, params))
-
-    slope = derivative(lambda params: evaluate(params).deviance, params)
-    assert evaluate(params).score == pytest.approx(-slope / 2, rel=1e-5, abs=1e-6)
-    return evaluate(params).information.dense(), -derivative(lambda p: evaluate(p).score, params)
-
-
-@pytest.mark.parametrize(("family", "y"), FAMILIES, ids=lambda each: repr(each)[:40])
-def test_score_and_observed_information(family, y):
-    with np.errstate(all="ignore"):
-        likelihood = Glm(family, y, WEIGHTS).observed()
-        information, wanted = check_score(
-            likelihood, np.array([likelihood.typical_eta(), 0.02, -0.01])
-        )
-    assert information == pytest.approx(wanted, rel=1e-4, abs=1e-4)
-
-
-@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
-def test_firth_score(link):
-    with np.errstate(all="ignore"):
-        check_score(Firth(gf.binomial(link), SHARES, WEIGHTS), np.array([0.3, 0.5, -1]))
-
-
-def test_score_in_theta():
-    likelihood = NegativeBinomial.of(Glm(gf.negative_binomial(), COUNTS**2, WEIGHTS))
-    with np.errstate(all="ignore"):
-        information, wanted = check_score(likelihood, np.array([1.6, 0.1, -0.1, 0.0]))
-    assert information[3, 3] == pytest.approx(wanted[3, 3], rel=1e-5)
+WEIGHTS, COUNTS = RNG.integers(0, 4, 40).astype(float), RNG.poisson(2, 40).astype(float)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The full likelihood of a hazard, against numerical integrals and differences."""
+"""The full likelihood of a hazard, against numerical integrals."""
 
 import numpy as np
 import pytest
@@ -44,20 +44,6 @@ def test_the_likelihood_is_its_definition(seed):
         area = quad(lambda t, i=i: np.exp(log_hazard(t, i)), *ends, points=[0.7, 1.6])[0]
         wanted += own.weights[i] * (own.is_event[i] * log_hazard(ends[1], i) - area)
     assert own.loglik(at) == pytest.approx(wanted, rel=1e-9)
-
-
-@settings(max_examples=8)
-@given(st.integers(0, 1000))
-def test_derivatives(seed):
-    own, at, _ = example(seed)
-    found = own.evaluate(at)
-    for j, step in enumerate(1e-5 * np.eye(5)):
-        up, down = (own.evaluate(Point(at.design, at.offset, at.params + s)) for s in (step, -step))
-        assert found.score[j] == pytest.approx((down.deviance - up.deviance) / 4e-5, 1e-6, 1e-7)
-        slopes = (down.score - up.score) / 2e-5
-        np.testing.assert_allclose(found.information.dense()[j], slopes, rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(own.row_scores(at).sum(axis=0), found.score)
-    np.testing.assert_allclose(own.working(at).score.sum(), found.score[0])
 
 
 @given(st.integers(0, 1000))

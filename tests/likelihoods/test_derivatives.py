@@ -1,0 +1,199 @@
+"""Every likelihood against finite differences of its own deviance.
+
+A new likelihood joins by adding its cases to `CASES`. The other modules here check the deviance
+itself, against definitions and SciPy's densities.
+"""
+
+import inspect
+import pkgutil
+from dataclasses import dataclass, replace
+from importlib import import_module
+from itertools import product
+
+import numpy as np
+import pytest
+from likelihoods.test_accelerated_and_ordinal import CASES as LATENT_CASES
+from likelihoods.test_accelerated_and_ordinal import example as latent_example
+from likelihoods.test_conditional import study as matched_study
+from likelihoods.test_cox import KINDS as COX_KINDS
+from likelihoods.test_cox import Study, slope
+from likelihoods.test_hazard import example as hazard_example
+from numpy.testing import assert_allclose
+
+import gamformula as gf
+from gamformula import likelihoods
+from gamformula.design.matrix import Design
+from gamformula.likelihoods.base import Likelihood, Point
+from gamformula.likelihoods.conditional import Conditional
+from gamformula.likelihoods.firth import Firth
+from gamformula.likelihoods.glm import Glm
+from gamformula.likelihoods.links import LINKS
+from gamformula.likelihoods.negative_binomial import NegativeBinomial
+
+
+@dataclass
+class Case:
+    """A likelihood at a point, and what its derivatives are meant to be.
+
+    Attributes
+    ----------
+    unpenalised
+        Where a penalty enters the score alone, the likelihood that gives the other derivatives.
+    orthogonal_extra
+        Whether the information between coefficients and extra parameters is its expectation, zero.
+    by_weight
+        Whether a row's score is its weight times the derivative of the score in that weight.
+        If not, only the sums over `units()`, or else over all rows, are held.
+    """
+
+    likelihood: Likelihood
+    at: Point
+    unpenalised: Likelihood | None = None
+    orthogonal_extra: bool = False
+    by_weight: bool = True
+
+    @property
+    def plain(self):
+        return self.unpenalised or self.likelihood
+
+
+def glm_cases():
+    rng = np.random.default_rng(3)
+    design = Design.of_columns(np.vstack([np.ones(40), rng.uniform(-1, 1, (2, 40))]))
+    weights = rng.integers(0, 4, 40).astype(float)
+    shares, counts = rng.integers(0, 5, 40) / 4, rng.poisson(2, 40).astype(float)
+    offset = rng.uniform(-0.01, 0.01, 40)
+    families = [
+        *((gf.binomial(link), shares) for link in LINKS),
+        *((gf.poisson(link), counts) for link in ("log", "sqrt", "identity", 1 / 3)),
+        *((each, counts + 0.5) for each in (gf.gamma(), gf.gamma("log"), gf.inverse_gaussian())),
+        *((each, counts) for each in (gf.gaussian(), gf.tweedie(1.3), gf.negative_binomial(2))),
+    ]
+    for family, y in families:
+        own = Glm(family, y, weights).observed()
+        at = Point(design, offset, np.array([own.typical_eta(), 0.02, -0.01]))
+        yield f"{family.name} {family.link.name}", Case(own, at)
+
+    at = Point(design, offset, np.array([0.3, 0.5, -1]))
+    binary = Glm(gf.binomial(), shares.round())
+    yield "binary", Case(replace(binary, weights=weights), at)
+    for link in ("logit", "probit", "cloglog"):
+        parts = gf.binomial(link), shares, weights
+        yield f"firth {link}", Case(Firth(*parts), at, unpenalised=Glm(*parts))
+
+    own = NegativeBinomial.of(Glm(gf.negative_binomial(), counts**2, weights)).observed()
+    at = Point(design, offset, np.array([1.6, 0.1, -0.1, 0.0]))
+    yield "estimated theta", Case(own, at, orthogonal_extra=True)
+
+
+def latent_cases():
+    for name, stratified in LATENT_CASES:
+        label = f"latent {name} in strata" if stratified else f"latent {name}"
+        yield label, Case(*latent_example(name, stratified=stratified))
+
+
+def matched_cases():
+    plain, at = matched_study(1)
+    yield "matched", Case(plain, at, by_weight=False)
+    weights = (1 + plain.sets / 3) * (np.arange(40) % 9 > 0)
+    weighted = Conditional(plain.is_case, plain.sets, weights)
+    yield "matched weighted", Case(weighted, at, by_weight=False)
+
+
+def cox_cases():
+    options = product(COX_KINDS, [False, True], [1, 3, 9], [False, True])
+    for seed, ((ties, varying), counting, n_strata, weighted) in enumerate(options):
+        study = Study(seed, ties, counting, n_strata, weighted, varying)
+        label = f"cox {ties} {varying=} {counting=} {n_strata=} {weighted=}"
+        # With other rules for ties, a weight also moves the shares of the tied events.
+        yield label, Case(study.likelihood(), study.at(), by_weight=ties == "breslow")
+
+
+def hazard_cases():
+    for seed in range(8):
+        yield f"hazard {seed}", Case(*hazard_example(seed)[:2])
+
+
+with np.errstate(all="ignore"):
+    CASES = dict([*glm_cases(), *latent_cases(), *matched_cases(), *cox_cases(), *hazard_cases()])
+CLOSE = {"rtol": 1e-7, "atol": 1e-7}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    with np.errstate(all="ignore"):
+        yield CASES[request.param]
+
+
+def rate(function, x, h=1e-4):
+    """Central differences, extrapolated so that their error is of order h^4."""
+    return (4 * slope(function, x, h) - slope(function, x, 2 * h)) / 3
+
+
+def value(likelihood, at):
+    return -likelihood.evaluate(at, information=False).deviance / 2
+
+
+def weighted(likelihood, weights):
+    if isinstance(likelihood, NegativeBinomial):
+        return replace(likelihood, counts=weighted(likelihood.counts, weights))
+    return replace(likelihood, weights=weights)
+
+
+def test_score_and_information(case):
+    at, found = case.at, case.likelihood.evaluate(case.at)
+    gradient = rate(lambda p: value(case.likelihood, replace(at, params=p)), at.params)
+    assert_allclose(found.score, gradient, **CLOSE)
+
+    assert_allclose(found.information.dense(), case.plain.evaluate(at).information.dense())
+    own = case.plain.observed()
+    hessian = rate(lambda p: own.evaluate(replace(at, params=p), False).score, at.params)
+    if case.orthogonal_extra:
+        width = at.design.width
+        hessian[:width, width:] = hessian[width:, :width] = 0
+    assert_allclose(own.evaluate(at).information.dense(), -hessian, **CLOSE)
+
+
+def test_working_values(case):
+    at, own = case.at, case.plain.observed()
+    found = own.working(at)
+    assert_allclose(case.likelihood.working(at).score, found.score)
+    gradient = slope(lambda o: value(own, replace(at, offset=o)), at.offset, 2e-6)
+    assert_allclose(found.score, gradient, **CLOSE)
+    hessian = slope(lambda o: own.working(replace(at, offset=o)).score, at.offset, 2e-6)
+    assert_allclose(found.weight, np.maximum(-hessian.diagonal(), 0), **CLOSE)
+
+
+def test_row_scores(case):
+    at, own = case.at, case.plain
+    found = case.likelihood.row_scores(at)
+    assert_allclose(found.sum(axis=0), own.evaluate(at).score, atol=1e-9)
+    assert_allclose(case.likelihood.score_products(at, 1.0, None), found.T @ found, atol=1e-9)
+    if case.by_weight:
+        prior = np.ones(len(found)) if own.weights is None else own.weights
+
+        def score(log_factors):
+            return weighted(own, prior * np.exp(log_factors)).evaluate(at, False).score
+
+        assert_allclose(found, slope(score, np.zeros(len(found))), **CLOSE)
+    elif (units := own.units()) is not None:
+        for unit in np.unique(units):
+            rows = np.flatnonzero(units == unit)
+            alone = own.take(rows).evaluate(at.take(rows), False).score
+            assert_allclose(found[rows].sum(axis=0), alone, **CLOSE)
+
+
+def descendants(kind):
+    return {each for child in kind.__subclasses__() for each in (child, *descendants(child))}
+
+
+def test_every_likelihood_has_joined():
+    for module in pkgutil.walk_packages(likelihoods.__path__, "gamformula.likelihoods."):
+        import_module(module.name)
+    import_module("gamformula.public")
+    kinds = {
+        kind
+        for kind in descendants(Likelihood)
+        if kind.__module__.startswith("gamformula.") and not inspect.isabstract(kind)
+    }
+    assert kinds == {type(case.likelihood) for case in CASES.values()}
