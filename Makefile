@@ -3,14 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest record lint docs clean
+.PHONY: demo test test-oldest record lint docs dist clean
 
 demo: $(VENV)/with-plot
 	$(BIN)/python vignettes/tour.py
 
 # The tests run in parallel, so each process keeps to one BLAS thread.
 test: $(VENV)/with-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The same tests, with every dependency at the lower bound that pyproject.toml declares.
 test-oldest:
@@ -31,6 +31,11 @@ lint: $(VENV)/with-test $(VENV)/with-lint
 
 docs: $(VENV)/with-docs
 	$(BIN)/mkdocs build --strict
+
+# The source distribution, and a wheel that is built from it.
+DIST ?= dist
+dist: $(VENV)/with-dist
+	$(BIN)/python -m build --outdir $(DIST)
 
 clean:
 	rm -rf $(VENV) build dist site gamformula.egg-info

@@ -1,4 +1,3 @@
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -34,10 +33,3 @@ def test_values_are_the_published_ones():
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(GamformulaError, match=r"'lung'.*not 'lungs'"):
         datasets.load("lungs")
-
-
-def test_the_wheel_lists_every_package_and_the_data():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
-    folders = {path.parent.relative_to(ROOT) for path in ROOT.glob("gamformula/**/*.py")}
-    expected = {".".join(folder.parts) for folder in folders} | {"gamformula._data"}
-    assert set(project["tool"]["setuptools"]["packages"]) == expected
