@@ -1,5 +1,6 @@
 """What the tests and the docstring examples share."""
 
+import gc
 import os
 import sys
 
@@ -8,6 +9,13 @@ import pandas as pd
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_collection_finish():
+    # Scanning the imported libraries for garbage again and again took a tenth of the run.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import gamformula as gf
+
 ROOT = Path(__file__).parents[1]
 VIGNETTES = sorted((ROOT / "vignettes").glob("*.py"))
 
@@ -40,6 +42,12 @@ def test_vignette_runs_and_writes_no_file(path, tmp_path, monkeypatch, capsys):
             plt.close("all")
 
         monkeypatch.setattr(plt, "show", draw_and_close)
+    if path.stem == "local_likelihood_logistic":
+        # It refits 800 simulated responses, and none of its figures above comes from them.
+        in_full = gf.Fit.simulate_df
+        monkeypatch.setattr(
+            gf.Fit, "simulate_df", lambda fit, term, n, seed: in_full(fit, term, 3, seed=seed)
+        )
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")
     printed = " ".join(capsys.readouterr().out.split())

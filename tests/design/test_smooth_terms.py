@@ -116,12 +116,19 @@ def test_terms_equal_mgcv_at_the_same_trace_inside_and_outside_the_data(r):
         assert_allclose(ours, answer["new"], rtol=1e-5, atol=1e-6, err_msg=text)
 
 
+def smoothing_spline_trace(x, lam):
+    """By Reinsch's form of the smoother, I - lam Q' (R + lam Q Q')^-1 Q."""
+    h = np.diff(x)
+    q = np.diff(np.diff(np.eye(len(x)), axis=0) / h[:, None], axis=0)
+    r = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
+    return 2 + np.trace(np.linalg.solve(r + lam * q @ q.T, r))
+
+
 @pytest.mark.parametrize(("n", "tolerance"), [(60, 1e-7), (1500, 2e-3)])
 def test_df_spline_is_the_smoothing_spline(n, tolerance):
     data = sample(n).assign(x=lambda d: d.x.round(2)).drop_duplicates("x").sort_values("x")
     exact = make_smoothing_spline(data.x, data.y, lam=n / 20)(data.x)
-    units = zip(np.eye(len(data)), data.x, strict=True)
-    trace = sum(make_smoothing_spline(data.x, unit, lam=n / 20)(x) for unit, x in units)
+    trace = smoothing_spline_trace(data.x.to_numpy(), n / 20)
     assert_allclose(at_trace("s(x, 4)", data, trace, data), exact, atol=tolerance)
 
 

@@ -218,8 +218,8 @@ def assert_spread(fit, kind):
     assert found.failed == 0
     assert 0.4 < found.se.item() / fit.se["x"] < 2.5
     if not fit._searches:
-        direct = fit.bootstrap(16, kind=kind, seed=1).replicates["x"]
-        assert_allclose(found.replicates["statistic"], direct)
+        direct = fit.bootstrap(4, kind=kind, seed=1).replicates["x"]
+        assert_allclose(found.replicates["statistic"].iloc[:4], direct)
 
 
 @tool

@@ -12,15 +12,15 @@ from gamformula.smooths.running_lines import RunningLines, SuperSmoother
 LINEAR = [LocalRegression(0.4), LocalRegression(0.6, 2), RunningLines(0.3), Kernel(0.4)]
 
 
-def sample(n, seed=0, digits=12):
-    rng = np.random.RandomState(seed)
+def sample(n, seed=0, digits=12, stream=np.random.default_rng):
+    rng = stream(seed)
     x, z = rng.gamma(2, size=n).round(digits), rng.uniform(0, 50, n).round(digits)
     return x, z, np.sin(x) + z / 30 + rng.normal(0, 0.3, n), rng.uniform(0.5, 2, n)
 
 
 @pytest.mark.parametrize(("n", "digits", "error"), [(150, 1, 1e-9), (2000, 12, 0.025)])
 def test_local_regression_equals_loess(r, n, digits, error):
-    x, z, y, w = sample(n, seed=1, digits=digits)
+    x, z, y, w = sample(n, 1, digits, np.random.RandomState)
     cases = [("x", 0.3, 1), ("x", 0.55, 2), ("x", 1.5, 1), ("x + z", 0.4, 1), ("x + z", 0.7, 2)]
     calls = [
         f'loess(y ~ {terms}, d, w, span = {span}, degree = {degree}, surface = "direct")'
@@ -35,7 +35,7 @@ def test_local_regression_equals_loess(r, n, digits, error):
 
 
 def test_supersmoother_equals_r(r):
-    x, _, y, w = sample(300)
+    x, _, y, w = sample(300, stream=np.random.RandomState)
     found = r("with(d, supsmu(x, y, w))", d=pd.DataFrame({"x": x, "y": y, "w": w}))
     assert_allclose(SuperSmoother().predict(x, y, w, np.array(found["x"])), found["y"], atol=1e-6)
 
