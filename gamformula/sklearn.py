@@ -213,8 +213,8 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
         if len(classes) != 2:
             raise GamformulaError(
                 f"Only binary classification is supported, and y has {len(classes)} "
-                f"class{'es' * (len(classes) > 1)}: {listing(classes)}. For more than two, use "
-                "scikit-learn's OneVsRestClassifier, or gf.polr if they are ordered."
+                f"{'classes' if len(classes) > 1 else 'class'}: {listing(classes)}. For more than "
+                "two, use scikit-learn's OneVsRestClassifier, or gf.polr if they are ordered."
             )
         self._fit(X, frame.assign(**{name: codes}), text, sample_weight)
         self.classes_ = classes

@@ -39,7 +39,7 @@ from gamformula.design.operands import (
 )
 from gamformula.design.smooth_options import OPTIONS
 from gamformula.design.values import Dates, Factor, Matrix, Operand, Value
-from gamformula.errors import GamformulaError, suggestion
+from gamformula.errors import GamformulaError, plural, suggestion
 from gamformula.formula import nodes
 from gamformula.formula.expressions import parse_expression
 from gamformula.formula.nodes import Node
@@ -143,13 +143,13 @@ class Evaluator:
         found = "is NULL" if value is None else f"is a {type(value).__name__}"
         if is_operand(value):
             size, n_rows = length(value), self.columns.n_rows
-            found = f"has {size:,} value{'s' * (size != 1)}, but the data has {n_rows:,} rows"
+            found = f"has {size:,} {plural(size, 'value')}, but the data has {n_rows:,} rows"
         if isinstance(node, nodes.Name):
             return (
                 f"{node.name!r} is not a column of the data, and the variable of that name "
                 f"{found}.{suggestion(node.name, self.columns.keys)}"
             )
-        hint = " To fit some of the rows, use subset=." * isinstance(node, nodes.Index)
+        hint = " To fit some of the rows, use subset=." if isinstance(node, nodes.Index) else ""
         return f"{node.label} {found}.{hint}"
 
     def option(self, node: Node) -> Any:
@@ -162,7 +162,7 @@ class Evaluator:
     def _forget(self, mark: tuple[int, int, int], *, keep_kinds: bool = False) -> None:
         """Drop what was learnt since the mark. New rows will not need it, and it may hold rows."""
         stores = self.memory.summaries, self.memory.states, self.memory.kinds
-        for store, size in zip(stores[: 3 - keep_kinds], mark, strict=False):
+        for store, size in zip(stores[:2] if keep_kinds else stores, mark, strict=False):
             while len(store) > size:
                 store.popitem()
 
@@ -338,9 +338,10 @@ class Evaluator:
             sizes.add(self.columns.n_rows)
         if len(sizes) > 1:
             is_equality = isinstance(node, nodes.Binary) and node.operator in ("==", "!=")
+            hint = " To test for any of several values, use %in%." if is_equality else ""
             raise GamformulaError(
                 f"In {node.label}: vectors of {min(sizes):,} and {max(sizes):,} values do not "
-                "pair up." + " To test for any of several values, use %in%." * is_equality
+                f"pair up.{hint}"
             )
 
     def _tape(self, node: Node) -> Tape:

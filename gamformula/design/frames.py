@@ -13,9 +13,8 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.factors import as_factor, logical, look_up, relabelled, text
 from gamformula.design.labels import NumberLabels, number_label
 from gamformula.design.values import Dates, Factor, Matrix, Operand
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, listing, plural
 
-_ARRAY_AT = getattr(pd.DataFrame, "_get_column_array", None)
 _DAY = np.timedelta64(1, "D")
 _SCALARS = (Real, Decimal, str, np.bool_, datetime.date, datetime.timedelta, np.datetime64)
 _INDEXED = (pd.Series, pd.DataFrame)
@@ -76,7 +75,7 @@ def read(given: Any) -> Operand:
         return _read_numpy(given)
     if isinstance(given, pd.Series | pd.Index):
         plain = isinstance(given.dtype, np.dtype)
-        return _read_numpy(given.to_numpy()) if plain else _read_extension(given.array)
+        return _read_numpy(given.values) if plain else _read_extension(given.array)
     if isinstance(given, pd.api.extensions.ExtensionArray):
         return _read_extension(given)
     if isinstance(given, pd.DataFrame):
@@ -224,7 +223,7 @@ class Columns:
             keys = list(data)
             self.index = pd.RangeIndex(max(map(np.size, data.values()), default=1))
         self.n_rows = len(self.index)
-        self._labels, self.keys = keys, {str(key): key for key in keys}
+        self.keys = {str(key): key for key in keys}
         self._names = None if len(self.keys) == len(keys) else [str(key) for key in keys]
 
     def __contains__(self, name: object) -> bool:
@@ -234,19 +233,11 @@ class Columns:
         if name not in self._read:
             if self._names and self._names.count(name) > 1:
                 raise GamformulaError(f"The data has several columns called {name!r}. Rename them.")
-            column = self._column(self.keys[name])
+            column = self._data[self.keys[name]]
             if not isinstance(self._data, pd.DataFrame) and np.ndim(column) == 0:
                 column = [column] * self.n_rows
             self._read[name] = self.read(column, f"The column {name!r}", align=False)
         return self._read[name]
-
-    def _column(self, key: Any) -> Any:
-        # Making a Series costs a tenth of a small fit, so take a plain array where pandas lends it.
-        if self._names is None and type(self._data) is pd.DataFrame and _ARRAY_AT is not None:
-            array = _ARRAY_AT(self._data, self._labels.index(key))
-            if type(array) in (np.ndarray, pd.Categorical):
-                return array
-        return self._data[key]
 
     def read(self, given: object, what: str, *, align: bool = True) -> Operand:
         """Read values from outside the frame. A Series is matched to the rows by its index."""
@@ -276,4 +267,4 @@ class Columns:
         """Name rows by their labels, for a message: "rows 3, 17"."""
         shown = listing(self.index[positions[:5]].tolist())
         more = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
-        return f"row{'s' * (len(positions) != 1)} {shown}{more}"
+        return f"{plural(len(positions), 'row')} {shown}{more}"

@@ -227,7 +227,7 @@ class Sketch:
             return ((np.array([[own.mean]]), np.array([[own.variance**0.5]])),)
         if function not in map(FUNCTIONS.get, ("ns", "bs", "poly", "polym")):
             return state
-        # Other columns' witnesses are left out, so that a term has the same knots in every model.
+        # Skip rows added for other columns, so that a term has the same knots in every model.
         own_columns = self.frame[[key for key in self.frame if str(key) in call.names()]]
         rows = union([np.arange(self.n_sampled), _shown(own_columns)])
         evaluator = Evaluator(Columns(own_columns.take(rows)), environment)

@@ -95,7 +95,7 @@ class CurveBasis:
         """Rotate a spline to suit sorted values, already on `axis`, and up to `df` of detail."""
         points = np.union1d(spread(distinct, _LEAST_BINS), spline.grid)
         cuts = ordered.searchsorted((points[:-1] + points[1:]) / 2)
-        # A little mass everywhere keeps in scale the functions that live where there are no data.
+        # The small constant stops functions that are nonzero only in gaps from being scaled up.
         mass = np.diff(cuts, prepend=0, append=len(ordered)) + 1e-6
         functions = spline.functions.with_straight_tails()
         matrix, penalty = rotation(functions(points), spline.n_free, mass)

@@ -49,7 +49,7 @@ def profile_curves(
         known = profile[np.isfinite(profile["value"]) & np.isfinite(profile["z"])]
         value, first = np.unique(known["value"].to_numpy(float), return_index=True)
         z = known["z"].to_numpy(float)[first]
-        if len(value) > 2:  # The root is nearly straight, so it is the one to interpolate.
+        if len(value) > 2:  # Interpolate z, which is nearly linear, and then square it.
             grid = np.linspace(value[0], value[-1], 200)
             one.plot(grid, PchipInterpolator(value, z)(grid) ** 2, color="C0", linewidth=1.6)
         one.plot(value, z**2, "o", color="C0", markersize=2.5)
@@ -95,7 +95,8 @@ def profile_contours(
     """
     ax = panel(ax)
     x, y, rise = (np.asarray(values, dtype=float) for values in (x, y, deviance))
-    root = np.sqrt(np.maximum(rise, 0))  # A cone, which straight pieces follow closely.
+    # Contours interpolate linearly, which suits the root of the deviance better than the deviance.
+    root = np.sqrt(np.maximum(rise, 0))
     cuts = {float(np.sqrt(special.chdtri(2, 1 - p))): _percent(p) for p in sorted(levels)}
     drawn: ContourSet
     if rise.ndim == 2:

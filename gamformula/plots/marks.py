@@ -77,7 +77,7 @@ def points_with_bars(
 ) -> "Line2D":
     """Draw estimates with vertical intervals."""
     if limits is not None:
-        # One broken line, since a legend steers clear of lines but not of collections.
+        # One line with NaN gaps: matplotlib's legend avoids lines, but not collections.
         heights = np.column_stack([*limits, np.full(len(x), np.nan)])
         ax.plot(x.repeat(3), heights.ravel(), color=colour, linewidth=1.4, solid_capstyle="butt")
     return ax.plot(x, fit, "o", color=colour, markersize=5 if len(x) < 40 else 2)[0]
@@ -120,7 +120,7 @@ def name_extremes(ax: Axes, x: Floats, y: Floats, size: Floats, names: pd.Index)
             **VERBATIM,
         )
         placed.append(i)
-    # Among very many faint points, these would not show.
+    # Draw the labelled points again, solid: in a large plot every point is faint.
     ax.plot(x[placed], y[placed], "o", color=GREY, markersize=3, markeredgewidth=0)
 
 

@@ -56,14 +56,14 @@ class Cells:
         return columns
 
 
-def cells_of(frame: pd.DataFrame, index: bool = True) -> Cells:
-    """Write every row of a frame."""
+def cells_of(frame: pd.DataFrame, index: bool = True, by_row: bool = False) -> Cells:
+    """Write every row of a frame. With `by_row`, the numbers of a row share their decimals."""
     names = [_label(name) for name in frame.columns]
     columns = [frame.iloc[:, position] for position in range(len(names))]
     anova = any(_DEGREES.fullmatch(name) for name in names)
     coefficients = not _STANDARD_ERRORS.isdisjoint(names)
     written = _estimate_texts(names, columns) if coefficients else {}
-    by_row = getattr(frame, "_by_row", False) and all(map(is_float_dtype, columns))
+    by_row = by_row and all(map(is_float_dtype, columns))
     if by_row:
         rows = [aligned(row, 4, least_decimals=2) for row in frame.to_numpy(float)]
         written = {j: [row[j] for row in rows] for j in range(len(names))}
@@ -90,13 +90,13 @@ def cells_of(frame: pd.DataFrame, index: bool = True) -> Cells:
     return Cells(labels, body)
 
 
-def abridged_cells(frame: pd.DataFrame) -> Cells:
+def abridged_cells(frame: pd.DataFrame, by_row: bool = False) -> Cells:
     """Write only the two ends of a frame that has more rows than pandas would show."""
     most = pd.get_option("display.max_rows")
     if not most or len(frame) <= most:
-        return cells_of(frame)
+        return cells_of(frame, by_row=by_row)
     half = max(1, min(most // 2, 10))
-    ends = cells_of(frame.take([*range(half), *range(-half, 0)]))
+    ends = cells_of(frame.take([*range(half), *range(-half, 0)]), by_row=by_row)
 
     def parted(column: Column) -> Column:
         codes = column.stars and [*column.stars[:half], "", *column.stars[half:]]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gamformula.reports import markup, text
-from gamformula.reports.cells import Cells, cells_of
+from gamformula.reports.cells import Cells
 from gamformula.reports.markup import Destination
-from gamformula.reports.table import Table
+from gamformula.reports.table import Table, all_cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class Report:
             if isinstance(part, str):
                 pieces.append(paragraph(part))
             else:
-                cells = cells_of(part)
+                cells = all_cells(part)
                 pieces.append(table(cells, part.heading, legend))
                 legend = legend and not cells.starred
         return "\n\n".join(filter(None, reversed(pieces)))

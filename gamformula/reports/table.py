@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gamformula.reports import markup
-from gamformula.reports.cells import abridged_cells, cells_of
+from gamformula.reports.cells import Cells, abridged_cells, cells_of
 from gamformula.reports.markup import Destination
 from gamformula.reports.text import table_text
 
@@ -39,7 +39,6 @@ class Table(pd.DataFrame):
 
     _metadata = ["heading", "_by_row"]  # noqa: RUF012 (pandas declares it as a list)
     heading: str = ""
-    # Set where each row holds like numbers, as when models stand side by side.
     _by_row: bool = False
 
     def __init__(self, data: Any = None, heading: str = "", **keywords: Any) -> None:
@@ -52,10 +51,11 @@ class Table(pd.DataFrame):
         return lambda *arguments, **keywords: Table(pd.DataFrame(*arguments, **keywords))
 
     def __repr__(self) -> str:
-        return table_text(abridged_cells(self), self.heading)
+        return table_text(abridged_cells(self, self._by_row), self.heading)
 
     def _repr_html_(self) -> str:
-        return markup.notebook_html(markup.table_html(abridged_cells(self), self.heading))
+        cells = abridged_cells(self, self._by_row)
+        return markup.notebook_html(markup.table_html(cells, self.heading))
 
     def to_markdown(  # type: ignore[override]
         self, buf: Destination = None, *, index: bool = True, heading: bool = True
@@ -78,7 +78,8 @@ class Table(pd.DataFrame):
         |:-----|----:|
         | a\|b |   3 |
         """
-        text = markup.table_markdown(cells_of(self, index), self.heading * heading, heading)
+        title = self.heading if heading else ""
+        text = markup.table_markdown(all_cells(self, index), title, heading)
         return markup.delivered(text, buf)
 
     def to_latex(  # type: ignore[override]
@@ -106,5 +107,17 @@ class Table(pd.DataFrame):
         \hline
         \end{tabular}
         """
-        text = markup.table_latex(cells_of(self, index), self.heading * heading, heading)
+        title = self.heading if heading else ""
+        text = markup.table_latex(all_cells(self, index), title, heading)
         return markup.delivered(text, buf)
+
+
+def rounded_by_row(table: Table) -> Table:
+    """Make a table print common decimals along each row, as suits models side by side."""
+    table._by_row = True
+    return table
+
+
+def all_cells(table: Table, index: bool = True) -> Cells:
+    """Write every row of a table."""
+    return cells_of(table, index, table._by_row)

@@ -24,7 +24,7 @@ def locate(edges: Floats, x: Floats) -> Integers:
         position *= _CELLS / (edges[-1] - edges[0])
         return position.astype(np.intp)
 
-    # Equal cells answer for all of their values at once, unless they hold an edge.
+    # All values in a cell that holds no edge share one answer; only the rest need a search.
     held = np.bincount(cell(edges), minlength=_CELLS + 1)
     found = np.where(held > 0, -1, held.cumsum()).take(cell(x))
     unsure = (found < 0).nonzero()[0]
@@ -54,7 +54,7 @@ def spread(distinct: Floats, count: int, evenness: float = 0.5) -> Floats:
     if len(distinct) <= count:
         return distinct
     lengths = (distinct[1:] - distinct[:-1]) ** evenness
-    # A wide gap has no values to offer, so it may not claim more than its one.
+    # Cap wide gaps, or several of the points would land on the same value beside one.
     while lengths.max() > 1.5 * (share := lengths.sum() / (count - 1)):
         np.minimum(lengths, share, out=lengths)
     along = lengths.cumsum()

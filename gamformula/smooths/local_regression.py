@@ -138,7 +138,7 @@ class _LocalFit(Scatterplot):
         self.sources = counts.nonzero()[0]
         places = mesh.points[:, self.sources]
         if mesh.share is not None:
-            # Rows stand at their centre of mass about each point, or wide cells would blur slopes.
+            # Place each cell's rows at their mean, not at its mesh point, which would bias slopes.
             sums = np.array([mesh.to_points(values - values[0]) for values in self.x])
             places = self.x[:, :1] + sums[:, self.sources] / counts[self.sources]
             order = places[0].argsort()

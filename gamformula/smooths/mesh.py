@@ -140,7 +140,7 @@ class Mesh:
         inside = Tabulated(self.axes, values)
         if len(self.axes) > 1:
             return inside
-        # The last step of a rough curve says little of its direction; the last tenth says more.
+        # Extrapolate with the slope over the last tenth: that of the last step is too noisy.
         (axis,) = self.axes
         reach = _END_SHARE * (axis[-1] - axis[0]) * np.array([-1, 1])
         tails = 2 * values[:, [0, -1]] - inside((axis[[0, -1]] - reach)[None])

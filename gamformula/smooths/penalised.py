@@ -91,7 +91,8 @@ def cyclic(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
     """Make the cubic splines on `k` quantiles that join smoothly from the last to the first."""
     knots = quantiles(distinct, k)
     lengths = np.diff(knots)
-    # A periodic slope needs a second derivative of no area: balance each hat against the next.
+    # The slope is periodic only if the second derivative integrates to zero, as the difference
+    # of two hat functions of equal area does.
     hats = np.eye(k - 1) / (lengths + np.roll(lengths, 1))
     bends = hats[:-1] - hats[1:]
     bent = _broken_lines(knots, np.column_stack([bends, bends[:, 0]])).orthonormal()

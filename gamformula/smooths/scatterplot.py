@@ -156,7 +156,7 @@ class _UsersOwn(Scatterplot):
             return None if found is None else float(found)
 
         def holding(y: Floats) -> Apply:
-            # It may not be linear, so see how it answers a change of about one standard error.
+            # A user's smoother may be nonlinear: linearise it over about one standard error.
             base, size = apply(y), float(np.sqrt(np.mean(weights * y**2))) or 1.0
             return lambda change: (apply(y + size * change) - base) / size
 

@@ -35,7 +35,8 @@ def bs_knots(
 def ns_basis(x: Floats, interior: Floats, boundary: Floats, intercept: bool = False) -> Floats:
     """Evaluate the natural cubic splines, shape (columns, len(x)). The tails are straight."""
     splines = _clamped(interior, boundary, 3)
-    # Only three splines bend at each end. The rest must be exact zeros, which fix the signs below.
+    # Only three splines have a second derivative at each end. Rounding error in the others could
+    # flip signs in the QR below, and the columns would differ from R's.
     bends = np.zeros((splines.width, 2))
     low, high = interior.searchsorted(boundary[0], "right"), 3 + interior.searchsorted(boundary[1])
     left, right = slice(low, low + 3), slice(high - 2, high + 1)

@@ -63,7 +63,7 @@ class Surface:
         power = self.order - len(x) / 2
         if len(x) % 2:
             return np.asarray(squares**power)
-        # The logarithm is of distance in the data's own units, on which the truncation depends.
+        # Take the log of the unscaled distance: the leading eigenvectors depend on its units.
         result = np.log(squares + 1e-300)
         result += 2 * log(self.scale)
         result *= squares if power == 1 else squares**power
@@ -84,7 +84,7 @@ def surface(points: Floats, k: int, order: int) -> Surface:
     kernel, free = bare.radial(knots), _monomials(knots, order)
     vectors = _admissible(_leading(lambda v: v @ kernel, len(kernel), k), free)
     roughness, turn = np.linalg.eigh(vectors @ kernel @ vectors.T)
-    # The kernel lacks its constant factor, which may be negative.
+    # `radial` omits a constant factor that may be negative, so the signs mean nothing.
     roughness = np.maximum(abs(roughness), 1e-16 * abs(roughness).max())
     loadings = np.zeros((k, len(free) + len(kernel)))
     loadings[: len(free), : len(free)] = np.eye(len(free))
@@ -96,7 +96,7 @@ def interpolating_surface(points: Floats, values: Floats) -> Surface:
     """Pass the least bent surfaces through `values`, shape (functions, points), in the plane."""
     bare = Surface(np.zeros(2), 1.0, 2, points, np.empty((0, 0)))
     free = _monomials(points, 2)
-    # The small diagonal parts points that all but coincide.
+    # A small ridge keeps the system solvable when two points nearly coincide.
     kernel = bare.radial(points) + 1e-11 * np.eye(points.shape[1])
     system = np.block([[np.zeros((3, 3)), free], [free.T, kernel]])
     return replace(bare, loadings=np.linalg.solve(system, np.pad(values, ((0, 0), (3, 0))).T).T)

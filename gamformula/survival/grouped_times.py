@@ -16,7 +16,7 @@ from gamformula.design.frames import as_frame
 from gamformula.design.operands import take
 from gamformula.design.smooth_terms import is_smooth
 from gamformula.design.values import Factor, Surv
-from gamformula.errors import GamformulaError, listing, warn
+from gamformula.errors import GamformulaError, listing, plural, warn
 from gamformula.formula.nodes import Call, Constant, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called, parse_formula
 from gamformula.formula.update import with_terms
@@ -109,7 +109,7 @@ def read_grouped_times(
     strata = [node for node in crossed if stratified and called(node) == "strata"]
     ranked = ranked_follow_up(response, None, made.index[kept])
     lost = len(made.omitted)
-    remark = f"\n{lost:,} observation{'s' * (lost > 1)} deleted due to missingness" if lost else ""
+    remark = f"\n{lost:,} {plural(lost, 'observation')} deleted due to missingness" if lost else ""
     return GroupedTimes(
         parsed.text + remark,
         None if ranked.start is None else ranked.times[ranked.start],

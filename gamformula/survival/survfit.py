@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gamformula.arrays import Floats
-from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
+from gamformula.errors import GamformulaError, fraction, listing, one_of, plural, warn
 from gamformula.plots.canvas import Axes, Target
 from gamformula.plots.survival import log_minus_log, survival_curves
 from gamformula.reports.table import Table
@@ -273,7 +273,7 @@ def survfit(
         )
         for own in np.split(order, np.cumsum(np.bincount(rows.groups.codes))[:-1])
     )
-    heading = f"{estimator.title()} curve{'s' * (len(curves) > 1)}: {rows.description}\n"
+    heading = f"{estimator.title()} {plural(len(curves), 'curve')}: {rows.description}\n"
     groups = tuple(rows.groups.levels)
     return SurvivalCurves(curves, groups, heading, conf_type, level, from_counts=units is None)
 

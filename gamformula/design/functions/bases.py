@@ -62,7 +62,7 @@ def bs(
 
 
 def poly(*values: object, degree: Any = None, raw: bool = False) -> Matrix:
-    # One new row looks like a single number, so the fit decides what the second argument is.
+    # In poly(x, z) with one new row, z would look like a degree, so remember which it was.
     if remembered(lambda: degree is None and len(values) == 2 and length(values[1]) == 1):
         values, degree = values[:1], numbers(values[1]).item()
     order = counted("degree", 1 if degree is None else degree)

@@ -14,7 +14,7 @@ from gamformula.design.functions.rowwise import on_shared_levels
 from gamformula.design.limits import check_length
 from gamformula.design.operands import column_of_numbers, length, missing, numbers, take
 from gamformula.design.values import Dates, Factor, Operand
-from gamformula.errors import GamformulaError, one_of
+from gamformula.errors import GamformulaError, one_of, plural
 
 
 def combine(*values: Any) -> Operand:
@@ -34,7 +34,7 @@ def _observed(value: object, na_rm: bool, least: int = 1) -> Floats:
     if absent.any() and not na_rm:
         raise GamformulaError("some values are missing. To leave them out, add na.rm = TRUE.")
     if len(found) - absent.sum() < least:
-        raise GamformulaError(f"it needs at least {least} observed value{'s' * (least > 1)}.")
+        raise GamformulaError(f"it needs at least {least} observed {plural(least, 'value')}.")
     return found[~absent]
 
 
