@@ -246,8 +246,9 @@ class _Builder:
             self.notes.append(
                 Note(
                     "lost-to-removed",
-                    f"As in R, {needless.sum():,} rows are left out only because {names} is missing, "
-                    "which the formula removes. To keep them, drop it from the data instead.",
+                    f"As in R, {needless.sum():,} rows are left out only because {names} is "
+                    "missing, which the formula removes. To keep them, drop it from the data "
+                    "instead.",
                     counts_rows=True,
                 )
             )

@@ -89,7 +89,7 @@ class Design:
         return len(self.positions) + sum(len(at) for at, _ in self.coded)
 
     @cached_property
-    def swept(self) -> Integers:
+    def large_factor(self) -> Integers:
         """Positions of the widest block of dummies, if it is wide enough to be swept out."""
         dummies = [at for at, block in self.coded if isinstance(block, IndicatorBlock)]
         widest = max(dummies, key=len, default=self.positions[:0])
@@ -142,7 +142,7 @@ class Design:
 
     def _assemble(self, dense: Floats, by_code: Sequence[Floats], weights: Floats) -> Symmetric:
         """Add the coded blocks' products with each other, and put every piece in its place."""
-        swept = self.swept
+        swept = self.large_factor
         others = np.delete(np.arange(self.width), swept)
         inner, cross = np.empty((len(others),) * 2), np.empty((len(swept), len(others)))
         pivots: Floats = np.empty(0)

@@ -30,7 +30,7 @@ from gamformula.design.smooth_columns import (
 from gamformula.design.smooth_options import OPTIONS, Options, Shape, variables_of
 from gamformula.design.term import Term
 from gamformula.design.values import Factor, Surv, Value
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, listing, plural
 from gamformula.formula.nodes import Call, Node
 from gamformula.lazy import cached_property
 from gamformula.smooths.grids import distinct_of, spread
@@ -95,9 +95,9 @@ class _Request:
 
     def need_variables(self, least: int, most: int) -> None:
         if not least <= len(self.variables) <= most:
-            wanted = f"at most {most}" if len(self.variables) > most else f"at least {least}"
+            side, count = ("most", most) if len(self.variables) > most else ("least", least)
             raise GamformulaError(
-                f"this smooth takes {wanted} variable{'s' * (wanted[-1] != '1')}, not "
+                f"this smooth takes at {side} {count} {plural(count, 'variable')}, not "
                 f"{listing(node.label for node in self.variables)}. An option needs its name."
             )
 
@@ -151,7 +151,7 @@ def _sorted(
     count = len(distinct if carried is None else np.unique(carried))
     if count < least:
         raise GamformulaError(
-            f"{name} has {count} distinct value{'s' * (count != 1)}, and this smooth needs "
+            f"{name} has {count} distinct {plural(count, 'value')}, and this smooth needs "
             f"at least {np.ceil(least):.0f}. {remedy}"
         )
     return axis, ordered, distinct
@@ -186,7 +186,8 @@ def _s(request: _Request) -> Learnt:
     (kind,) = options.kinds("tp", [*BUILDERS, "re"], 1)
     if kind == "re":
         return _random_effect(request)
-    options.allow(["k", "bs", "m", "fx", *["knots"] * (kind == "cc")], f'with bs = "{kind}"')
+    cyclic = ["knots"] if kind == "cc" else []
+    options.allow(["k", "bs", "m", "fx", *cyclic], f'with bs = "{kind}"')
     (fixed,), (k,) = options.flags("fx", 1), options.each("k", None, 1)
     if len(request.variables) > 1:
         if kind != "tp":

@@ -87,6 +87,15 @@ class Symmetric:
             self.cross[np.ix_(kept_swept, kept)],
         )
 
+    def empty_levels(self) -> Integers:
+        """Positions of the large factor's columns that have nothing on the diagonal."""
+        return self.swept[self.pivots <= 0]
+
+    def level_means(self, columns: Integers) -> Floats:
+        """The regression of some other columns on the large factor, shape (levels, columns)."""
+        pivots = np.where(self.pivots > 0, self.pivots, np.inf)
+        return self.cross[:, self.others.searchsorted(columns)] / pivots[:, None]
+
     def plus_diagonal(self, values: Floats) -> "Symmetric":
         """Add a diagonal matrix."""
         if not len(self.swept):

@@ -223,7 +223,7 @@ class Index(Node):
         return (self.target, self.index)
 
     def _write(self) -> str:
-        return f"{self.target.label}[{', ' * self.of_columns}{self.index.label}]"
+        return f"{self.target.label}[{', ' if self.of_columns else ''}{self.index.label}]"
 
 
 @dataclass(frozen=True)

@@ -51,18 +51,19 @@ class FormulaTerm:
         return ":".join(variable.label for variable in self.variables)
 
     @cached_property
-    def _members(self) -> frozenset[str]:
+    def members(self) -> frozenset[str]:
+        """The labels of its variables."""
         return frozenset(variable.label for variable in self.variables)
 
     def contains(self, other: "FormulaTerm") -> bool:
         """Whether every variable of `other` is in this term. A term contains itself."""
-        return other._members <= self._members
+        return other.members <= self.members
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, FormulaTerm) and self._members == other._members
+        return isinstance(other, FormulaTerm) and self.members == other.members
 
     def __hash__(self) -> int:
-        return hash(self._members)
+        return hash(self.members)
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ class Formula:
 
         found = []
         for number, term in enumerate(self.terms):
-            found.append(tuple(is_covered(term._members - {v.label}) for v in term.variables))
-            earlier.add(term._members)
-            for name in term._members:
+            found.append(tuple(is_covered(term.members - {v.label}) for v in term.variables))
+            earlier.add(term.members)
+            for name in term.members:
                 holders[name].add(number)
         return tuple(found)
 
@@ -176,7 +177,7 @@ def read_sides(text: str) -> tuple[Node | None, list[Piece]]:
         signs, is_power = 0, pieces[-1:] == ["^"]
         while not is_power and reader.at not in whole and (opening := reader.accept("(", "+", "-")):
             pieces.append(opening if opening == "(" else f"sign{opening}")
-            depth, signs = depth + (opening == "("), signs + (opening != "(")
+            depth, signs = (depth + 1, signs) if opening == "(" else (depth, signs + 1)
             reader.check_depth(depth + signs)
         pieces.append(_read_variable(reader, is_power))
         while depth and reader.accept(")"):

@@ -107,7 +107,7 @@ def _rao(small: Solution, large: Solution, shared: Integers | None) -> float:
         params: Floats = np.zeros(large.posed.size)
         params[with_extra(large.posed, shared)] = small.params
         theta = large.coordinates.inner(params)
-    elif problem.penalties or problem.design.time_blocks or not problem.design.n_rows:
+    elif problem.penalties or problem.design.time_blocks or not problem.in_memory:
         raise GamformulaError(
             "A Rao test of these smooth terms needs the smaller model's coefficients to be among "
             'the larger model\'s. Use test="LRT".'

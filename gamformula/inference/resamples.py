@@ -25,7 +25,7 @@ SMALL_STRATUM = 10
 
 def need_rows(solution: Solution, tool: str) -> None:
     """Refuse a fit whose rows are kept elsewhere, in partitions."""
-    if not solution.posed.design.n_rows:
+    if not solution.posed.in_memory:
         raise GamformulaError(f"{tool} needs the rows in memory. Fit a pandas DataFrame.")
 
 

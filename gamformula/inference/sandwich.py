@@ -4,9 +4,10 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
+from gamformula.design.symmetric import Symmetric
 from gamformula.errors import GamformulaError
 from gamformula.inference.influence import leverage
-from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.covariance import Covariance, square_root
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
@@ -25,7 +26,9 @@ def sandwich(
     """
     working, theta, power = solution.working, solution.theta, KINDS[kind]
     n = working.total(lambda part: _n_weighted(part.likelihood.weights, part.design.n_rows))
-    factor = (n - (clusters is not None)) / np.float64(n - solution.edf) if kind == "HC1" else 1.0
+    factor = (
+        (n if clusters is None else n - 1) / np.float64(n - solution.edf) if kind == "HC1" else 1.0
+    )
     if clusters is not None:
         clusters = np.unique(clusters, return_inverse=True)[1]
         weights = working.likelihood.weights
@@ -47,7 +50,7 @@ def sandwich(
     if working.penalties:
         scores = np.hstack([scores, np.diag(np.sqrt(prior))[:, prior > 0]])
     if scores.shape[1] > 4 * len(scores):
-        scores = _root(scores @ scores.T)
+        scores = square_root(Symmetric(scores @ scores.T))
     root = solution.inverse @ scores
     if solution.curves:
         # Widen it by as much as allowing for the curves widens the model's own covariance.
@@ -62,34 +65,24 @@ def _unknown(solution: Solution) -> Covariance:
     return Covariance(np.full((solution.posed.size, 1), np.nan))
 
 
-def _root(matrix: Floats) -> Floats:
-    return Covariance.of_matrix(matrix).root if np.isfinite(matrix).all() else matrix
-
-
 def _score_root(
     problem: Problem, theta: Floats, inflation: Floats | float, clusters: Integers | None
 ) -> Floats:
-    """A root of the summed outer products of the scores. A swept factor's block is not factored."""
+    """A root of the summed outer products of the scores."""
     design = problem.design
     plain = problem.size == design.width and not problem.likelihood.conventions.absorbs_constant
-    if not (plain and len(design.swept)):
-        return _root(
-            problem.total(lambda p: p.likelihood.score_products(p.at(theta), inflation, clusters))
+    if not (plain and len(design.large_factor)):
+        products = problem.total(
+            lambda part: part.likelihood.score_products(part.at(theta), inflation, clusters)
         )
+        return square_root(Symmetric(products))
 
     def scores(part: Problem) -> Floats:
         return part.likelihood.working(part.at(theta)).score * inflation
 
     if clusters is not None:
         return design.group_sums(scores(problem), clusters, int(clusters.max()) + 1)
-    meat = problem.total(lambda part: part.design.gram(scores(part) ** 2))
-    sizes = np.sqrt(meat.pivots)
-    cross = meat.cross / np.where(sizes > 0, sizes, np.inf)[:, None]
-    root = np.zeros((design.width, design.width))
-    root[meat.swept, meat.swept] = sizes
-    root[np.ix_(meat.others, meat.swept)] = cross.T
-    root[np.ix_(meat.others, meat.others)] = _root(meat.inner - cross.T @ cross)
-    return root
+    return square_root(problem.total(lambda part: part.design.gram(scores(part) ** 2)))
 
 
 def _n_weighted(weights: Floats | None, n_rows: int) -> int:

@@ -94,7 +94,7 @@ def concurvity(solution: Solution, smooths: Sequence[tuple[str, Integers]]) -> F
     """For each smooth, the share that the other terms reproduce: at worst, and of its own fit."""
     design, coefficients, places = _stand_ins(solution)
     weights = solution.posed.likelihood.weights
-    gram = design.gram(np.ones(design.n_rows) if weights is None else (weights > 0) * 1.0)
+    gram = design.gram(np.ones(design.n_rows) if weights is None else (weights > 0).astype(float))
     used = np.flatnonzero(~np.isnan(coefficients))
     shares = np.full((len(smooths), 2), np.nan)
     for row, (label, columns) in zip(shares, smooths, strict=True):

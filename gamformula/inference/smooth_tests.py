@@ -15,7 +15,7 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.symmetric import Symmetric
 from gamformula.inference.quadratic_forms import weighted_chi_square_tail
-from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.covariance import Covariance, square_root
 from gamformula.solvers.curves import FittedCurve
 from gamformula.solvers.newton import penalised
 from gamformula.solvers.solution import Solution
@@ -107,7 +107,7 @@ def _polished(solution: Solution) -> Floats:
 
 def _truncated_wald(estimate: _Estimate, information: Floats, rank: float) -> _Form:
     """The Wald statistic of the curve's values, with a pseudo-inverse of fractional rank."""
-    root = Covariance.of_matrix(information).root.T
+    root = square_root(Symmetric(information)).T
     sizes, axes = np.linalg.eigh(estimate.covariance.of_combinations(root))
     sound = np.flatnonzero(sizes > 1e-14 * sizes[-1])[::-1]
     if not len(sound):
@@ -128,11 +128,9 @@ def _truncated_wald(estimate: _Estimate, information: Floats, rank: float) -> _F
 
 def _reference_rank(covariance: Covariance, ridge: Floats, columns: Integers) -> float:
     """Some columns' share of the trace of 2F - FF, F the matrix whose trace is the edf."""
-    root, own = covariance.root, covariance.select(columns)
-    lost = float(np.vdot(own.root.T * ridge[columns] @ own.root, root.T * ridge @ root))
-    if own.swept is not None:
-        lost += float(ridge[columns] ** 2 @ (own.swept * (2 * own.diagonal() - own.swept)))
-    return len(columns) - lost
+    own = np.zeros(len(ridge))
+    own[columns] = ridge[columns]
+    return len(columns) - float(covariance.pair_traces(np.array([own, ridge]))[0, 1])
 
 
 def surplus_df(solution: Solution) -> float:

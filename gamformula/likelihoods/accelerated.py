@@ -180,7 +180,8 @@ class Accelerated(RowLikelihood):
     def _rough_log_scale(self, log_time: Floats) -> Floats:
         # Under heavy censoring at one date, only the failures show the spread.
         spread = np.sqrt(_variance(log_time, self._prior))
-        spread = max(spread, np.sqrt(_variance(log_time, self._prior * (self.high < np.inf))))
+        failures = np.where(self.high < np.inf, self._prior, 0)
+        spread = max(spread, np.sqrt(_variance(log_time, failures)))
         return np.full(len(self.extra_names), np.log(spread) if spread > 1e-8 else 0.0)
 
     def start_extra(self) -> Floats:
@@ -212,7 +213,8 @@ class Accelerated(RowLikelihood):
             Note(
                 "no-scale",
                 f"{listing(vanished)} runs to minus infinity: the model fits the times exactly. "
-                'The standard errors and tests mean nothing. Drop terms, or use dist="exponential".',
+                "The standard errors and tests mean nothing. Drop terms, or use "
+                'dist="exponential".',
             )
         ]
 

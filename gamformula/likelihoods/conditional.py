@@ -86,12 +86,12 @@ class Conditional(Likelihood):
         """The weight of each set's cases; zero where the set is uninformative."""
         weights = np.zeros(len(self.sizes))
         weights[self.sets[self._cases]] = 1 if self.weights is None else self.weights[self._cases]
-        return weights * self.informative
+        return np.where(self.informative, weights, 0)
 
     @cached_property
     def _single_weights(self) -> Floats:
         """`set_weights`, for the sets with one case only."""
-        return self.set_weights * (self.n_cases == 1)
+        return np.where(self.n_cases == 1, self.set_weights, 0)
 
     @cached_property
     def _observed(self) -> Floats:

@@ -249,7 +249,8 @@ class Cox(Likelihood):
                 keys = side * ranks - 2.0 * design.n_rows * sets.heads[sets.last]
                 leaving = group_maxima(keys[rows], sets.last[rows], len(sets))
                 largest = np.maximum.accumulate(leaving[::-1])[::-1]
-                sides[j] += side * (keys[sets.events] == largest[sets.event_sets]).all()
+                if (keys[sets.events] == largest[sets.event_sets]).all():
+                    sides[j] += side
         return sides
 
     def take(self, rows: Rows, units: Integers | None = None) -> Self:

@@ -9,7 +9,6 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, one_of, suggestion
-from gamformula.lazy import cached_property
 from gamformula.likelihoods import densities, draws
 from gamformula.likelihoods.links import Link, Transform, as_link
 
@@ -75,27 +74,6 @@ class Family:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", as_link(self.link))
-
-    @cached_property
-    def _ends(self) -> Floats:
-        """The linear predictors at the two ends of the range of the mean."""
-        with np.errstate(all="ignore"):
-            return self.link.link(np.array(self.mean_range, dtype=float))
-
-    @cached_property
-    def _eta_range(self) -> tuple[float, float]:
-        """The open interval of linear predictors that give a valid mean."""
-        least, most = self.link.eta_range
-        if not np.isfinite(self.mean_range).any():
-            return least, most
-        low, high = np.sort(np.where(np.isnan(self._ends), [-np.inf, np.inf], self._ends)).tolist()
-        return max(low, least), min(high, most)
-
-    @cached_property
-    def _has_edge(self) -> bool:
-        """Whether a response may equal a mean that a finite linear predictor gives."""
-        reachable = np.isfinite(self.mean_range) & np.isfinite(self._ends)
-        return bool(reachable.any()) and (self.power or 0) < 2
 
     def __repr__(self) -> str:
         shown = f"link={self.link.name!r}"

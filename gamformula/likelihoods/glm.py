@@ -79,9 +79,25 @@ class Glm(RowLikelihood):
     def _is_binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
 
-    @property
+    @cached_property
+    def _ends(self) -> Floats:
+        """The linear predictors at the two ends of the range of the mean."""
+        with np.errstate(all="ignore"):
+            return self.family.link.link(np.array(self.family.mean_range, dtype=float))
+
+    @cached_property
     def _range(self) -> tuple[float, float]:
-        return self.family._eta_range
+        least, most = self.family.link.eta_range
+        if not np.isfinite(self.family.mean_range).any():
+            return least, most
+        low, high = np.sort(np.where(np.isnan(self._ends), [-np.inf, np.inf], self._ends)).tolist()
+        return max(low, least), min(high, most)
+
+    @cached_property
+    def _has_edge(self) -> bool:
+        """Whether a response may equal a mean that a finite linear predictor gives."""
+        reachable = np.isfinite(self.family.mean_range) & np.isfinite(self._ends)
+        return bool(reachable.any()) and (self.family.power or 0) < 2
 
     @property
     def prior(self) -> Floats:
@@ -198,9 +214,9 @@ class Glm(RowLikelihood):
         if self._is_binomial:
             prior = 1.0 if self.weights is None else self.weights
             return (prior * self.y + 0.5) / (prior + 1)
-        if self.family.mean_range[0] != 0 or not len(self.y):
+        if self.family.mean_range[0] != 0 or not len(self.y) or self.y.min() != 0:
             return self.y
-        return self.y + 0.1 * min(float(self.y.mean()) or 1, 1) * (self.y.min() == 0)
+        return self.y + 0.1 * min(float(self.y.mean()) or 1, 1)
 
     @cached_property
     def _typical(self) -> float:
@@ -236,19 +252,18 @@ class Glm(RowLikelihood):
 
     def escapes(self) -> Floats:
         sides = np.zeros(len(self.y))
-        for end, eta in zip(self.family.mean_range, self.family._ends, strict=True):
+        for end, eta in zip(self.family.mean_range, self._ends, strict=True):
             if np.isinf(eta):
                 sides[self.y == end] = np.sign(eta)
         sides[self.prior == 0] = np.nan
         return sides
 
     def softened(self, amount: float) -> Self | None:
-        if not self.family._has_edge:
+        if not self._has_edge:
             return None
         low, high = self.family.mean_range
-        return replace(
-            self, y=self.y + amount * ((self.y == low) * 1 - (self.y == high)), newton=True
-        )
+        inwards = np.select([self.y == low, self.y == high], [amount, -amount])
+        return replace(self, y=self.y + inwards, newton=True)
 
     def n_on_edge(self, at: Point) -> int:
         eta, (low, high) = at.eta()[self.prior > 0], self._range
@@ -256,14 +271,14 @@ class Glm(RowLikelihood):
         return int(np.count_nonzero(room < 1e-6 * np.abs(eta).sum() / max(len(eta), 1)))
 
     def notes(self, at: Point) -> list[Note]:
-        if not (self.family._has_edge and (count := self.n_on_edge(at))):
+        if not (self._has_edge and (count := self.n_on_edge(at))):
             return []
         return [
             Note(
                 "on-boundary",
                 f"The estimate is on the boundary: in {count:,} of the rows the fitted value is at "
-                f"the end of the range of {self.family}. Standard errors and Wald tests do not hold "
-                "there; use likelihood-ratio tests, or another link.",
+                f"the end of the range of {self.family}. Standard errors and Wald tests do not "
+                "hold there; use likelihood-ratio tests, or another link.",
             )
         ]
 

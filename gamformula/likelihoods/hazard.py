@@ -153,7 +153,7 @@ class LogHazard:
         breaks, left, times = self._breaks(np.empty(0)), levels.copy(), np.full(len(levels), np.nan)
         for begin, end in pairwise([*breaks.tolist(), np.inf]):
             hazard = np.exp(self.at(np.full(len(left), begin))[0])
-            rate = -(self.beta * (self.knots >= end)) @ self.columns
+            rate = -np.where(self.knots >= end, self.beta, 0) @ self.columns
             even = left / hazard
             wait = np.where(rate == 0, even, np.log1p(rate * even) / rate)
             reached = np.isnan(times) & (wait <= end - begin)
@@ -178,7 +178,7 @@ class Hazard(Likelihood):
 
     @cached_property
     def _observed(self) -> Floats:
-        return self._prior * self.is_event
+        return np.where(self.is_event, self._prior, 0)
 
     @cached_property
     def _exit(self) -> Floats:

@@ -15,8 +15,8 @@ from gamformula.errors import Note
 from gamformula.likelihoods.base import Working
 from gamformula.solvers.covariance import invert_damped
 from gamformula.solvers.curves import Component, Lines, working_response
-from gamformula.solvers.cycling import MAX_ITER, TOLERANCE, Cycles, carrying_weight, unsettled
 from gamformula.solvers.direct import solve_jointly
+from gamformula.solvers.local_scoring import MAX_ITER, TOLERANCE, Cycles, carrying_weight, unsettled
 from gamformula.solvers.newton import HALVINGS, Ascent, curvature, penalised
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.smoothness import refuse_constant

@@ -2,7 +2,7 @@
 
 Newton's method works on X'WX, which squares the condition number. Where that would cost digits,
 the columns are replaced by the Q of their QR decomposition, so the fit has the accuracy of QR
-whatever the likelihood. Penalised columns and those of a swept factor are left as they are, and
+whatever the likelihood. Penalised columns and those of a large factor are left as they are, and
 the rest are first made orthogonal to that factor.
 """
 
@@ -16,7 +16,7 @@ from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.coordinates import Coordinates, back_substitute
-from gamformula.solvers.covariance import invert, schur_complement
+from gamformula.solvers.covariance import invert, null_space
 from gamformula.solvers.problem import Problem
 
 # Cholesky's method loses about as many digits as the largest variance inflation factor has.
@@ -24,7 +24,6 @@ MOST_INFLATION = 1e6
 # A column is aliased if the earlier ones leave less than this share of its spread, as in R's lm.
 ALIASED = 1e-7
 ROUNDING = 1e-13
-NULL_EIGENVALUE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +57,6 @@ def inflation(problem: Problem, evaluation: Evaluation) -> float:
     return np.inf if inverse is None else float((inverse.diagonal() * magnitude).max(initial=1))
 
 
-def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
-    """A basis, in columns, of the directions without information. Swept pivots are positive."""
-    rest, slopes = schur_complement(matrix) if len(matrix.swept) else (matrix.inner, None)
-    others = matrix.others
-    scale = np.sqrt(np.where(magnitude[others] > 0, magnitude[others], 1))
-    values, vectors = np.linalg.eigh(np.nan_to_num(rest / np.outer(scale, scale)))
-    directions = vectors[:, np.abs(values) < NULL_EIGENVALUE] / scale[:, None]
-    basis = np.zeros((len(matrix), directions.shape[1]))
-    basis[others] = directions
-    if slopes is not None:
-        basis[matrix.swept] = -slopes @ directions
-    return basis
-
-
 def _latest(basis: Floats) -> list[int]:
     """Choose the latest columns whose removal leaves none of these null directions."""
     chosen = []
@@ -87,7 +72,7 @@ def _latest(basis: Floats) -> list[int]:
 
 def _rotatable(problem: Problem) -> Integers:
     design = problem.design
-    fixed = [design.swept, *(at for at, _ in design.time_blocks)]
+    fixed = [design.large_factor, *(at for at, _ in design.time_blocks)]
     free = problem.unpenalised
     return np.setdiff1d(free[free < design.width], np.concatenate(fixed))
 
@@ -106,29 +91,28 @@ def _centred(part: Problem, columns: Integers) -> tuple[Design, Floats | None]:
 
 
 def _level_means(problem: Problem, columns: Integers, weighted: bool) -> Floats | None:
-    """The regression of some columns on an unpenalised swept factor, shape (levels, columns)."""
-    swept = problem.design.swept
-    free = len(swept) and np.isin(swept, problem.unpenalised).all()
+    """The regression of some columns on an unpenalised large factor, shape (levels, columns)."""
+    levels = problem.design.large_factor
+    free = len(levels) and np.isin(levels, problem.unpenalised).all()
     if not free or problem.likelihood.conventions.absorbs_constant:
         return None
-    gram = problem.total(lambda part: part.design.gram(_row_weights(part, weighted)))
-    pivots = np.where(gram.pivots > 0, gram.pivots, np.inf)
-    return np.asarray(gram.cross[:, gram.others.searchsorted(columns)] / pivots[:, None])
+    gram: Symmetric = problem.total(lambda part: part.design.gram(_row_weights(part, weighted)))
+    return gram.level_means(columns)
 
 
 def _row_weights(part: Problem, weighted: bool) -> Floats:
     weights = part.likelihood.start_weights()
     if weights is None:
         return np.ones(part.design.n_rows)
-    return weights if weighted else 1.0 * (weights > 0)
+    return weights if weighted else (weights > 0).astype(float)
 
 
 def _residual(part: Problem, columns: Integers, means: Floats | None) -> Design:
-    """Take some columns, less what the likelihood ignores or a swept factor accounts for."""
+    """Take some columns, less what the likelihood ignores or a large factor accounts for."""
     design = _centred(part, columns)[0]
     if means is None:
         return design
-    factor = part.design.select(part.design.swept)
+    factor = part.design.select(part.design.large_factor)
     return Design.of_columns((design.dense() - factor.matmat(means)).T)
 
 
@@ -186,7 +170,7 @@ def _rotate(problem: Problem, size: int, kept: Integers) -> tuple[Problem, Coord
         values = back_substitute(triangle, values, transposed=True)
         return replace(part, design=part.design.replacing(columns, values))
 
-    shifted, shift = problem.design.swept, None if means is None else -means
+    shifted, shift = problem.design.large_factor, None if means is None else -means
     extra = np.arange(problem.design.width, problem.size)
     if len(extra) and (centre := _centred(problem, columns)[1]) is not None:
         shifted, shift = extra, np.tile(centre, (len(extra), 1))
@@ -194,7 +178,7 @@ def _rotate(problem: Problem, size: int, kept: Integers) -> tuple[Problem, Coord
 
 
 def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[list[int], bool]:
-    """The columns aliased through a swept factor, and whether any is only nearly so."""
+    """The columns aliased through a large factor, and whether any is only nearly so."""
     columns = _rotatable(problem)
     if (means := _level_means(problem, columns, weighted=False)) is None:
         return [], False
@@ -205,7 +189,7 @@ def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[list
     directions[~aliased] = -np.linalg.lstsq(scaled[:, ~aliased], scaled[:, aliased], 1e-16)[0]
     basis = np.zeros((problem.design.width, directions.shape[1]))
     basis[columns] = directions / size[columns, None]
-    basis[problem.design.swept] = -means @ basis[columns]
+    basis[problem.design.large_factor] = -means @ basis[columns]
     return _latest(basis * size[:, None]), bool(nearly.any())
 
 
@@ -216,8 +200,8 @@ def _uninformed(found: Conditioned, column_size: Floats) -> Integers:
     if len(found.evaluation.information) != working.size:
         return free[:0]
     information = found.evaluation.information.select(free)
-    if (empty := information.pivots <= 0).any():
-        return coordinates.kept[free[information.swept[empty]]]
+    if len(empty := information.empty_levels()):
+        return coordinates.kept[free[empty]]
     directions = null_space(information, _magnitude(found.evaluation)[free])
     basis = np.zeros((working.size, directions.shape[1]))
     basis[free] = directions
@@ -252,7 +236,7 @@ def condition(problem: Problem) -> Conditioned:
                 return Conditioned(reduced, coordinates, theta, evaluation, inexact)
         hidden, is_inexact = _within_levels(reduced, column_size[own], spread[own])
         if len(dropped := own[hidden]):
-            inexact += tuple(dropped.tolist()) * is_inexact
+            inexact += tuple(dropped.tolist()) if is_inexact else ()
             continue
         working, coordinates = _rotate(reduced, problem.size, kept)
         found = Conditioned(working, coordinates, *working.first_step(), inexact)

@@ -71,8 +71,7 @@ class Coordinates:
 
     def covariance(self, inverse: Covariance) -> Covariance:
         """Map a covariance of theta to that of the user's parameters."""
-        swept = None if inverse.swept is None else self.outer(inverse.swept)
-        return Covariance(self.outer(inverse.root), swept)
+        return inverse.mapped(self.outer)
 
 
 def back_substitute(triangle: Floats | None, right: Floats, transposed: bool = False) -> Floats:

@@ -1,5 +1,9 @@
-"""Inverses of information matrices, held as square roots."""
+"""The factorisation of an information matrix, and the covariances that come from it.
 
+Nothing else knows whether a matrix is dense or has a large factor swept out.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +16,7 @@ from gamformula.design.symmetric import Symmetric
 
 # SciPy's LAPACK factors a larger matrix on threads of its own, which then compete with NumPy's.
 WHOLE = 110
+NULL_EIGENVALUE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +58,18 @@ class Covariance:
             matrix[np.diag_indices_from(matrix)] += self.swept
         return matrix
 
+    def factor(self) -> Floats:
+        """A matrix F with V = F F', except among the levels of a large factor."""
+        return self.root
+
     def select(self, positions: Integers) -> "Covariance":
         """The covariance of some of the parameters."""
         swept = None if self.swept is None else self.swept[positions]
         return Covariance(self.root[positions], swept)
+
+    def mapped(self, outer: Callable[[Floats], Floats]) -> "Covariance":
+        """The covariance after a linear map that does not mix the levels of a large factor."""
+        return Covariance(outer(self.root), None if self.swept is None else outer(self.swept))
 
     def of_combinations(self, weights: Floats) -> Floats:
         """The covariance matrix of `weights @ parameters`."""
@@ -79,8 +92,31 @@ class Covariance:
                 variance += centre**2 @ swept - 2 * design.matvec(centre * swept)
         return variance
 
+    def trace(self, matrix: Symmetric) -> float:
+        """tr(V M)."""
+        total = np.vdot(self.root, matrix @ self.root)
+        return float(total if self.swept is None else total + self.swept @ matrix.diagonal())
 
-def schur_complement(matrix: Symmetric) -> tuple[Floats, Floats]:
+    def pair_traces(self, diagonals: Floats) -> Floats:
+        """tr(V S_j V S_k) for each pair of diagonal matrices, given as rows."""
+        root = self.root
+        folded = np.array(
+            [((root[row != 0].T * row[row != 0]) @ root[row != 0]).ravel() for row in diagonals]
+        )
+        traces = folded @ folded.T
+        if self.swept is not None:
+            traces += (diagonals * self.swept * (2 * self.diagonal() - self.swept)) @ diagonals.T
+        return traces
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse(Covariance):
+    """The inverse of a factorised matrix, with the log-determinant of that matrix."""
+
+    log_determinant: float = np.nan
+
+
+def _schur_complement(matrix: Symmetric) -> tuple[Floats, Floats]:
     """Sweep out the diagonal block: what is left of the rest, and their regression on it."""
     slopes = matrix.cross / matrix.pivots[:, None]
     return matrix.inner - matrix.cross.T @ slopes, slopes
@@ -110,23 +146,27 @@ def _inverse_root(matrix: Floats) -> Floats | None:
     return root
 
 
-def invert(matrix: Symmetric) -> Covariance | None:
+def _log_determinant(inverse_root: Floats) -> float:
+    return -2 * float(np.log(inverse_root.diagonal()).sum())
+
+
+def invert(matrix: Symmetric) -> Inverse | None:
     """Invert by Cholesky's method; None if the matrix is not positive definite."""
     if not len(matrix.swept):
         root = _inverse_root(matrix.inner)
-        return None if root is None else Covariance(root)
+        return None if root is None else Inverse(root, None, _log_determinant(root))
     if not (matrix.pivots > 0).all():
         return None
-    rest, slopes = schur_complement(matrix)
+    rest, slopes = _schur_complement(matrix)
     if (inner_root := _inverse_root(rest)) is None:
         return None
     root, swept = np.empty((len(matrix), len(rest))), np.zeros(len(matrix))
     root[matrix.others], root[matrix.swept] = inner_root, -slopes @ inner_root
     swept[matrix.swept] = 1 / matrix.pivots
-    return Covariance(root, swept)
+    return Inverse(root, swept, _log_determinant(inner_root) + np.log(matrix.pivots).sum())
 
 
-def invert_damped(matrix: Symmetric) -> tuple[Covariance, bool]:
+def invert_damped(matrix: Symmetric) -> tuple[Inverse, bool]:
     """Invert, adding to the diagonal if that is needed; also say whether it was."""
     if (inverse := invert(matrix)) is not None:
         return inverse, False
@@ -135,7 +175,34 @@ def invert_damped(matrix: Symmetric) -> tuple[Covariance, bool]:
     for damping in 10.0 ** np.arange(-14, 7, 2):
         if (inverse := invert(matrix.plus_diagonal(damping * size))) is not None:
             return inverse, True
-    return Covariance(np.full((len(matrix), 1), np.nan)), True
+    return Inverse(np.full((len(matrix), 1), np.nan)), True
+
+
+def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
+    """A basis, in columns, of the directions without information. No level may be empty."""
+    rest, slopes = _schur_complement(matrix) if len(matrix.swept) else (matrix.inner, None)
+    others = matrix.others
+    scale = np.sqrt(np.where(magnitude[others] > 0, magnitude[others], 1))
+    values, vectors = np.linalg.eigh(np.nan_to_num(rest / np.outer(scale, scale)))
+    directions = vectors[:, np.abs(values) < NULL_EIGENVALUE] / scale[:, None]
+    basis = np.zeros((len(matrix), directions.shape[1]))
+    basis[others] = directions
+    if slopes is not None:
+        basis[matrix.swept] = -slopes @ directions
+    return basis
+
+
+def square_root(matrix: Symmetric) -> Floats:
+    """A matrix R such that R R' is this positive semi-definite one; not finite if that is not."""
+    if not len(matrix.swept):
+        inner = matrix.inner
+        return Covariance.of_matrix(inner).root if np.isfinite(inner).all() else inner
+    sizes, others = np.sqrt(matrix.pivots), matrix.others
+    cross = matrix.cross / np.where(sizes > 0, sizes, np.inf)[:, None]
+    root = np.zeros((len(matrix), len(matrix)))
+    root[matrix.swept, matrix.swept], root[np.ix_(others, matrix.swept)] = sizes, cross.T
+    root[np.ix_(others, others)] = square_root(Symmetric(matrix.inner - cross.T @ cross))
+    return root
 
 
 def inverse_form(matrix: Floats, vector: Floats, least: float = 1e-14) -> tuple[float, int]:

@@ -12,7 +12,7 @@ import numpy as np
 from gamformula.arrays import Floats
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.base import Evaluation
-from gamformula.solvers.covariance import Covariance, invert_damped
+from gamformula.solvers.covariance import Inverse, invert_damped
 from gamformula.solvers.newton import Ascent, curvature
 from gamformula.solvers.problem import Problem
 
@@ -30,35 +30,6 @@ class Judged:
 
 
 _REFUSED = Judged(np.inf, lambda: (np.full(1, np.nan), np.full((1, 1), np.nan)))
-
-
-def _log_determinant(inverse: Covariance) -> float:
-    """Of the matrix that `inverse` inverts, from its triangular root."""
-    if inverse.swept is None:
-        return -2 * float(np.log(inverse.root.diagonal()).sum())
-    swept = inverse.swept > 0
-    inner = np.log(inverse.root[~swept].diagonal()).sum()
-    return -float(2 * inner + np.log(inverse.swept[swept]).sum())
-
-
-def _trace(inverse: Covariance, matrix: Symmetric) -> float:
-    """tr(V M)."""
-    total = np.vdot(inverse.root, matrix @ inverse.root)
-    return float(total if inverse.swept is None else total + inverse.swept @ matrix.diagonal())
-
-
-def _pair_traces(inverse: Covariance, diagonals: Floats) -> Floats:
-    """tr(V S_j V S_k) for each pair of diagonal matrices."""
-    root = inverse.root
-    folded = np.array(
-        [((root[row != 0].T * row[row != 0]) @ root[row != 0]).ravel() for row in diagonals]
-    )
-    traces = folded @ folded.T
-    if inverse.swept is not None:
-        traces += (
-            diagonals * inverse.swept * (2 * inverse.diagonal() - inverse.swept)
-        ) @ diagonals.T
-    return traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +82,8 @@ class Criterion:
         problem: Problem,
         theta: Floats,
         deviance: float,
-        inverse: Covariance,
-        hessian: Covariance,
+        inverse: Inverse,
+        hessian: Inverse,
         drift: Drift | None,
     ) -> Judged:
         rows = []
@@ -148,18 +119,18 @@ class Criterion:
         rough = ridge > 0
         misfit = at.deviance + float(ridge @ at.theta**2)
         scale, cost = self._dispersion(at.problem, misfit)
-        value = misfit / scale + cost + _log_determinant(at.inverse) - np.log(ridge[rough]).sum()
+        value = misfit / scale + cost + at.inverse.log_determinant - np.log(ridge[rough]).sum()
 
         def derivatives() -> Derivatives:
             shares = parts[:, rough] / ridge[rough]
             sizes = parts @ at.theta**2 / scale
             gradient = sizes + parts @ at.inverse.diagonal() - shares.sum(axis=1)
             hessian = np.diag(gradient) + 2 * (parts * at.theta) @ at.moves.T / scale
-            hessian += shares @ shares.T - _pair_traces(at.inverse, parts)
+            hessian += shares @ shares.T - at.inverse.pair_traces(parts)
             if at.problem.likelihood.conventions.estimated_dispersion:
                 hessian -= np.outer(sizes, sizes) * scale / misfit
             if at.drift is not None:
-                gradient = gradient + [_trace(at.inverse, at.drift(move)) for move in at.moves]
+                gradient = gradient + [at.inverse.trace(at.drift(move)) for move in at.moves]
             return gradient, hessian
 
         return Judged(float(value), derivatives)
@@ -204,7 +175,7 @@ class _Local:
     problem: Problem
     theta: Floats
     deviance: float
-    inverse: Covariance
+    inverse: Inverse
     parts: Floats
     moves: Floats
     drift: Drift | None

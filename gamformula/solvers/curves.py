@@ -208,15 +208,15 @@ def describe(
     ridge = np.insert(working.ridge, width, np.concatenate(ridges))
     joint = invert_damped(information.plus_diagonal(ridge))[0]
     inverse = joint.select(np.delete(np.arange(len(theta)), added))
-    outer = solution.coordinates.outer(inverse.root)
+    outer = solution.coordinates.outer(inverse.factor())
     curves = []
     for component, own, sketch, place, penalty in zip(
         components, values, sketches, places, ridges, strict=True
     ):
         columns = component.term.columns[~solution.aliased[component.term.columns]]
-        root = np.vstack([outer[columns], joint.root[place]])
+        root = np.vstack([outer[columns], joint.factor()[place]])
         # Other terms, and sets or risk sets, leave less information than the weights suggest.
-        inflation = (joint.root[place] ** 2).sum() / sketch.gains.sum()
+        inflation = joint.select(place).diagonal().sum() / sketch.gains.sum()
         curves.append(
             FittedCurve(
                 component.term.label,

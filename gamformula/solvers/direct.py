@@ -15,11 +15,11 @@ from gamformula.solvers.conditioning import (
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.newton import maximise
 from gamformula.solvers.problem import Control, Problem
-from gamformula.solvers.shape import with_reml_shape
+from gamformula.solvers.reml_theta import with_reml_theta
 from gamformula.solvers.smoothness import climb_and_smooth
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.start import starting_point
-from gamformula.solvers.trace import meet_degrees_of_freedom
+from gamformula.solvers.target_df import meet_degrees_of_freedom
 
 
 def _warm(problem: Problem, start: Floats) -> Conditioned | None:
@@ -52,5 +52,5 @@ def solve_jointly(problem: Problem, control: Control, start: Floats | None = Non
     if control.max_iter is None and is_stuck(ascent):
         ascent = along_barrier(ascent.problem) or ascent
     if working.penalties:
-        ascent = with_reml_shape(ascent, control)
+        ascent = with_reml_theta(ascent, control)
     return Solution(problem, control, ascent, found.coordinates, found.inexact)

@@ -7,8 +7,7 @@ import numpy as np
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
-from gamformula.solvers.conditioning import null_space
-from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.covariance import Covariance, null_space
 from gamformula.solvers.problem import Problem
 
 VANISHED = 1e11
@@ -57,7 +56,8 @@ def find_runaway(
         return problem.evaluate(point, information=False).deviance + float(problem.ridge @ point**2)
 
     if vanished.any():
-        # One wild value of a covariate also makes information vanish, but then the others object.
+        # One wild value of a covariate also makes information vanish, but a step further
+        # along that direction then spoils the fit of the other rows.
         flattest = np.eye(1, len(theta), int(np.flatnonzero(vanished)[-1]))[0]
         along = inverse @ flattest
         further = theta + 0.2 * along * (theta @ flattest) / (along @ flattest)
@@ -73,8 +73,8 @@ def monotone_columns(problem: Problem) -> Runaway | None:
     """The unpenalised columns that the likelihood can prove to have no finite coefficient."""
     sides = np.zeros(problem.size)
     each = np.array(problem.parts(lambda part: part.likelihood.monotone_sides(part.design)))
-    sides[: problem.design.width] = each[0] * (each == each[0]).all(axis=0)
-    sides *= problem.ridge == 0
+    sides[: problem.design.width] = np.where((each == each[0]).all(axis=0), each[0], 0)
+    sides[problem.ridge != 0] = 0
     return Runaway(sides, np.zeros((problem.size, 0))) if sides.any() else None
 
 
@@ -91,11 +91,11 @@ def _by_linear_programme(
     suspect = (sides != 0) & (scores <= 100 * decrement)
     direction = np.zeros(len(free))
 
-    # A level of a swept factor that escapes by itself would only make the programme large.
-    swept = design.swept
-    marks = design.rmatvec(np.where(suspect, sides, 0))[swept]
-    alone = swept[np.abs(marks) == design.rmatvec(counted.astype(float))[swept]]
-    direction[alone] = np.sign(marks[swept.searchsorted(alone)])
+    # A level of a large factor that escapes by itself would only make the programme large.
+    levels = design.large_factor
+    marks = design.rmatvec(np.where(suspect, sides, 0))[levels]
+    alone = levels[np.abs(marks) == design.rmatvec(counted.astype(float))[levels]]
+    direction[alone] = np.sign(marks[levels.searchsorted(alone)])
     counted &= design.matvec(direction) == 0
     suspect &= counted
     others = np.delete(np.arange(len(free)), alone)
@@ -128,7 +128,7 @@ def _unseen_by(design: Design, rows: Flags) -> Floats:
     gram = design.gram(rows.astype(float))
     # What is left of a rotated column on these rows may be rounding error alone.
     magnitude = np.maximum(gram.diagonal(), 1e-14 * design.gram(np.ones(design.n_rows)).diagonal())
-    empty = gram.swept[gram.pivots <= 0]
+    empty = gram.empty_levels()
     seen = np.delete(np.arange(design.width), empty)
     basis = _embed(null_space(gram.select(seen), magnitude[seen]), seen, design.width)
     return np.hstack([basis, _embed(np.eye(len(empty)), empty, design.width)])

@@ -41,7 +41,7 @@ def _is_doubtful(model: SplineModel, number: int, new_knot: float | None = None)
     if ((number, None),) not in model.functions:
         return False
     own = [function for function in model.functions if number in dict(function)]
-    count = sum(map(model.space.width, own)) + (new_knot is not None) + 1
+    count = sum(map(model.space.width, own)) + (1 if new_knot is None else 2)
     price = np.log(model.solution.posed.nobs) * model.solution.dispersion
     return bool(model.wald(*own) + (new_knot or 0) < count * price)
 
@@ -129,7 +129,7 @@ class _Search:
             self.look_ahead(rao, merits, room)
         order = sorted((f for f in merits if merits[f] > self.floor), key=lambda f: -merits[f])
         if any(map(_is_variable, order)):
-            # The best of many positions flatters noise, so a doubtful variable's knot must wait.
+            # The best of many positions overstates noise, so weak variables get no knot yet.
             order.sort(key=lambda f: f in knots and _is_doubtful(model, f[0][0], merits[f]))
         return order
 
@@ -148,7 +148,8 @@ class _Search:
         if rao.space.pairs and absent:
             for pair, statistic in rao.of_first_products(list(absent)).items():
                 needed = [statistic, *(absent[number] for number in pair if number in absent)]
-                paths += [(pair[0], sum(needed) / len(needed))] * (len(needed) <= room)
+                if len(needed) <= room:
+                    paths.append((pair[0], sum(needed) / len(needed)))
         for number, merit in paths:
             merits[((number, None),)] = max(merits[((number, None),)], merit)
 
@@ -170,7 +171,7 @@ class _Search:
         if _has_estimate(larger):
             return True
         if _is_variable(function) and np.isfinite(larger.ascent.objective):
-            # Variables that are already known to run away must not excuse this one.
+            # Judge this variable alone: others may already have infinite estimates.
             lines = [f for f in larger.functions if _is_variable(f) and f not in self.unbounded]
             if not _has_estimate(with_functions(self.first, lines)):
                 self.unbounded[function] = model.deviance - larger.deviance

@@ -17,8 +17,8 @@ from gamformula.likelihoods.base import Likelihood, Point, Working
 from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.smooths.scatterplot import Windows
 from gamformula.solvers.curves import Component, Lines, working_response
-from gamformula.solvers.cycling import Cycles, carrying_weight
 from gamformula.solvers.direct import solve_jointly
+from gamformula.solvers.local_scoring import Cycles, carrying_weight
 from gamformula.solvers.newton import Ascent
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import Solution
@@ -87,7 +87,7 @@ def _without_lines(rest: Problem, x: Floats, linear: Solution) -> tuple[Problem,
     for a column such as x:z would depend on the origin of x, and could run away.
     """
     design, shared = rest.design, np.zeros((x.shape[1], rest.size))
-    coded = np.concatenate([design.swept, *(at for at, _ in design.time_blocks)])
+    coded = np.concatenate([design.large_factor, *(at for at, _ in design.time_blocks)])
     free = rest.unpenalised[int(rest.intercept) :]
     columns = np.setdiff1d(free[free < design.width], coded)
     if not len(columns):
@@ -95,8 +95,8 @@ def _without_lines(rest: Problem, x: Floats, linear: Solution) -> tuple[Problem,
     weights = working_response(linear.working.likelihood.working(linear.at))[1]
     values = design.select(columns).dense()
     shared[:, columns] = _slopes(x, values, weights)
-    swept = (values - x @ shared[:, columns]).T
-    return replace(rest, design=design.replacing(columns, swept)), shared
+    residuals = (values - x @ shared[:, columns]).T
+    return replace(rest, design=design.replacing(columns, residuals)), shared
 
 
 def _slopes(x: Floats, y: Floats, weights: Floats) -> Floats:
@@ -201,7 +201,7 @@ def _fit(
         step[slope <= enough] = 0
         for halvings in range(HALVINGS + 1):
             score, weights = evaluate(coefficients + step)
-            # Only scores are known window by window: a step is too long if they turn well back.
+            # Only scores are known window by window: one that changes sign shows an overshoot.
             overshot = ~((score * step).sum(axis=1) >= -0.5 * slope * 0.5**halvings) & step.any(
                 axis=1
             )

@@ -164,7 +164,7 @@ def maximise(
         result.history.append((penalised(problem, theta, current)[0], length))
         last = decrement
         if length < 0.01 and reference is not None and not searched:
-            # Tiny steps may be crawling along the wall where a runaway estimate overflows.
+            # Steps this short may mean that an infinite estimate has reached overflow.
             result.runaway, searched = monotone_columns(problem), True
             if result.runaway is not None:
                 break

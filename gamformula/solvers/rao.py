@@ -93,8 +93,8 @@ class Rao:
         self.summands = np.empty((len(self.scores), len(columns) + 1))
         self.summands[:, :-1], self.summands[:, -1] = (columns * self.weights).T, self.scores
         sums = product(columns, self.summands)
-        self.root = invert_damped(Symmetric(sums[:, :-1] + np.diag(ridge)))[0].root
-        self.unspent = (sums[:, -1] - pull) @ self.root
+        self.whitening = invert_damped(Symmetric(sums[:, :-1] + np.diag(ridge)))[0].factor()
+        self.unspent = (sums[:, -1] - pull) @ self.whitening
 
     @cached_property
     def _inverse(self) -> Covariance:
@@ -104,7 +104,7 @@ class Rao:
 
     def _adjusted(self, sums: Floats) -> tuple[Floats, Floats]:
         """From products with `summands`: U, and the root of what the model explains of V."""
-        explained = sums[:, :-1] @ self.root
+        explained = sums[:, :-1] @ self.whitening
         return sums[:, -1] - explained @ self.unspent, explained
 
     def _least(self, function: Function) -> float:
@@ -131,7 +131,7 @@ class Rao:
             whole = product(own * self.weights, own.T)
             variance = whole - explained[at] @ explained[at].T
             if not _exceeds(variance, CANCELLED * whole.diagonal()):
-                slopes = explained[at] @ self.root.T
+                slopes = explained[at] @ self.whitening.T
                 left = own - slopes @ self.columns
                 variance = (left * self.weights) @ left.T + (slopes * self.ridge) @ slopes.T
                 if not _exceeds(variance, self._least(function) * whole.diagonal()):

@@ -18,7 +18,7 @@ from gamformula.solvers.criteria import Criterion, Judged
 from gamformula.solvers.existence import Runaway
 from gamformula.solvers.newton import Ascent, maximise
 from gamformula.solvers.problem import Control, Problem
-from gamformula.solvers.trace import meet_degrees_of_freedom
+from gamformula.solvers.target_df import meet_degrees_of_freedom
 
 # How far a log lambda may go from where it starts, and in one step.
 REACH = 22.0

@@ -151,10 +151,9 @@ class Solution:
         """What the AIC counts: `edf`, a dispersion, and extra parameters that tests hold."""
         problem = self.posed
         conventions = problem.likelihood.conventions
-        held = conventions.holds_extra * (problem.size - problem.design.width)
-        return (
-            self.edf + (conventions.estimated_dispersion and conventions.dispersion_counts) + held
-        )
+        held = problem.size - problem.design.width if conventions.holds_extra else 0
+        counts_dispersion = conventions.estimated_dispersion and conventions.dispersion_counts
+        return self.edf + held + (1 if counts_dispersion else 0)
 
     @property
     def aic(self) -> float:

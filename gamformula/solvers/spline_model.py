@@ -137,7 +137,7 @@ class SplineModel:
         if like is not None and not larger.timed and np.isinf(problem.likelihood.eta_range()).all():
             start, gap = self.base.design.width, like.solution.at.eta() - problem.at(theta).eta()
             theta[start : start + len(larger.orthonormal)] += product(larger.orthonormal, gap)
-            theta[0] += gap.mean() * problem.intercept
+            theta[0] += gap.mean() if problem.intercept else 0
         first = problem.evaluate(theta)
         ascent = maximise(problem, theta, CONTROL, evaluation=first, reference=first.information)
         return replace(larger, ascent=ascent)

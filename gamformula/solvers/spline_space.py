@@ -52,7 +52,7 @@ class Variable:
         if len(self.columns) == 1:
             return np.asarray(self.columns[0] > self.columns[0, self.counted].min(), dtype=np.intp)
         levels, codes = np.unique(self.columns, axis=1, return_inverse=True)
-        return codes.ravel() * (levels.shape[1] <= len(self.columns) + 1)
+        return codes.ravel() if levels.shape[1] <= len(self.columns) + 1 else 0 * codes.ravel()
 
     def cells(self, knot: float | None) -> Integers:
         """Codes of the groups of rows that an atom tells apart: levels, or the sides of a knot."""

@@ -13,7 +13,7 @@ from gamformula.solvers.smoothness import climb_and_smooth
 BELOW, ABOVE = 3.0, 0.5
 
 
-def with_reml_shape(ascent: Ascent, control: Control) -> Ascent:
+def with_reml_theta(ascent: Ascent, control: Control) -> Ascent:
     """Move a held extra parameter from the maximum of the likelihood to that of REML."""
     problem = ascent.problem
     chosen = [n for n, p in enumerate(problem.penalties) if p.df is None and not p.held]

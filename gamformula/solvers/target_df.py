@@ -45,7 +45,7 @@ def _spectrum(
     if penalty.borrows:
         others = np.intersect1d(problem.unpenalised, information.others)
         columns = np.union1d(
-            columns, others[(others >= problem.intercept) & (others < problem.design.width)]
+            columns, others[(others >= int(problem.intercept)) & (others < problem.design.width)]
         )
     block = information.select(columns).dense()
     if constant is not None:

@@ -1,4 +1,4 @@
-"""Alternate between renewing the curves and refitting the rest, until neither moves.
+"""Local scoring: renew the curves and refit the rest in turn, until neither moves.
 
 Plain cycling crawls where terms are nearly functions of each other, and swings where rows share
 a matched set. Anderson's extrapolation from the last few cycles mends both, with the same limit.
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.errors import Note, listing
+from gamformula.errors import Note, listing, plural
 from gamformula.likelihoods.base import Working
 from gamformula.solvers.curves import MOST_IMPULSES, Component, Lines, describe, working_response
 from gamformula.solvers.direct import solve_jointly
@@ -197,7 +197,8 @@ class Cycles:
         notes += [
             Note(
                 "rough-curve",
-                f"{curve.label} is so rough that its standard errors are too small. Smooth it more.",
+                f"{curve.label} is so rough that its standard errors are too small. "
+                "Smooth it more.",
                 curve.label,
             )
             for curve in curves
@@ -231,6 +232,6 @@ def unsettled(name: str, labels: Sequence[str], cycles: int) -> Note:
     """Say which terms an algorithm left moving."""
     return Note(
         "not-converged",
-        f"{name} did not converge in {cycles} cycle{'s' * (cycles != 1)}: {listing(labels)} still "
+        f"{name} did not converge in {cycles} {plural(cycles, 'cycle')}: {listing(labels)} still "
         "moved. Raise max_iter, smooth more, or drop a term that the others nearly determine.",
     )
