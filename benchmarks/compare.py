@@ -19,6 +19,7 @@ from study import FACTORS, MEASURES, MODELS, simulate
 from tabulate import tabulate
 
 import gamformula as gf
+from gamformula.fit import model_of
 
 PATIENCE = 90
 PYTHON = """
@@ -106,7 +107,7 @@ def run(contender, imports, job, data):
 
 def one_product(model, frame):
     """The time of one dense X'WX of this model's width."""
-    width = len(eval(model.call, {"gf": gf, "d": frame[:20_000]})._params)
+    width = len(model_of(eval(model.call, {"gf": gf, "d": frame[:20_000]})).params)
     # A wide design is timed on some of its rows, to keep it in memory.
     rows = min(len(frame), 20_000_000 // width)
     x, w = np.ones((rows, width)), np.ones((rows, 1))

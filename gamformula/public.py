@@ -1,8 +1,10 @@
 """Every public name. The package offers these as its own."""
 
 import gamformula.datasets as datasets
+from gamformula.across_fits import anova, compare
 from gamformula.design.model_matrix import bs, expand_grid, model_matrix, ns, poly
 from gamformula.errors import GamformulaError, GamformulaWarning
+from gamformula.fit import Fit, load
 from gamformula.likelihoods.families import (
     Family,
     binomial,
@@ -18,31 +20,54 @@ from gamformula.likelihoods.families import (
 )
 from gamformula.likelihoods.links import Link
 from gamformula.models.adaptive import adaptive
-from gamformula.models.anova import anova
-from gamformula.models.compare import compare
-from gamformula.models.cox import coxph
-from gamformula.models.fit import Fit
-from gamformula.models.hare import hare
-from gamformula.models.linear import gam, glm, lm
-from gamformula.models.matched import clogit
-from gamformula.models.ordinal import polr
-from gamformula.models.storage import load
-from gamformula.models.survreg import survreg
+from gamformula.models.clogit import ClogitFit, clogit
+from gamformula.models.coxph import CoxFit, coxph
+from gamformula.models.hare import HareFit, HazardFit, hare
+from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
+from gamformula.models.polr import PolrFit, polr
+from gamformula.models.searched import AdaptiveFit
+from gamformula.models.survreg import SurvregFit, survreg
+from gamformula.reports.summary import Summary
 from gamformula.reports.table import Table
 from gamformula.smooths.smoother import Smoother
-from gamformula.survival.survdiff import survdiff
-from gamformula.survival.survfit import survfit
+from gamformula.survival.survdiff import SurvivalTest, survdiff
+from gamformula.survival.survfit import SurvivalCurves, survfit
 from gamformula.survival.survsplit import survsplit
-from gamformula.tools.describe import describe
+from gamformula.tools.bootstrap_result import Bootstrap
+from gamformula.tools.cross_validation import CrossValidation
+from gamformula.tools.describe import Description, describe
+from gamformula.tools.intervals import WaldTest
+from gamformula.tools.profiles import Profile
+from gamformula.tools.proportionality import ProportionalHazardsTest
+from gamformula.tools.smooth_checks import SimulatedDf
 
 __all__ = [
+    "AdaptiveFit",
+    "Bootstrap",
+    "ClogitFit",
+    "CoxFit",
+    "CrossValidation",
+    "Description",
     "Family",
     "Fit",
     "GamformulaError",
     "GamformulaWarning",
+    "GlmFit",
+    "HareFit",
+    "HazardFit",
     "Link",
+    "LmFit",
+    "PolrFit",
+    "Profile",
+    "ProportionalHazardsTest",
+    "SimulatedDf",
     "Smoother",
+    "Summary",
+    "SurvivalCurves",
+    "SurvivalTest",
+    "SurvregFit",
     "Table",
+    "WaldTest",
     "adaptive",
     "anova",
     "binomial",

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -87,7 +87,11 @@ class ModelFrame:
         The positions of rows that were wanted but have a missing value.
     smoother_inputs
         The variables, shape (d, n), of each smooth that has a smoother.
+    is_whole
+        False for a partition, which may lack what a data set must have, such as an event.
     """
+
+    is_whole: ClassVar[bool] = True
 
     recipe: Recipe
     design: Design
@@ -104,14 +108,18 @@ class ModelFrame:
 
 
 def build(
-    specification: Specification, frame: pd.DataFrame, rows: Integers | None = None
+    specification: Specification,
+    frame: pd.DataFrame,
+    rows: Integers | None = None,
+    known: Recipe | None = None,
 ) -> ModelFrame:
     """Learn the design. `rows` keeps the fit to these positions, as `subset=` does.
 
-    As in R, transforms learn from the whole frame; levels and smooths, from the fitted rows.
+    As in R, transforms learn from the whole frame; levels and smooths, from the fitted rows. A
+    recipe that is `known` from an earlier fit to this frame is replayed, and nothing is learnt.
     """
     with np.errstate(all="ignore"):
-        return _Builder(specification, frame).build(rows)
+        return _Builder(specification, frame, known).build(rows)
 
 
 def _check_by(smooth: Call, values: Sequence[Value], n_rows: int) -> None:
@@ -126,7 +134,10 @@ def _check_by(smooth: Call, values: Sequence[Value], n_rows: int) -> None:
 
 
 class _Builder:
-    def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
+    def __init__(
+        self, specification: Specification, frame: pd.DataFrame, known: Recipe | None
+    ) -> None:
+        self.known = known
         self.specification, self.formula = specification, specification.formula
         self.layout: Layout = lay_out(self.formula, tuple(specification.specials))
         self.columns = Columns(frame)
@@ -149,28 +160,19 @@ class _Builder:
         values = self.values
         weights, response = self._weights(rows), self._response(rows)
         self._prepare_factors()
-        terms, ready = self._learn_terms(weights, response, len(rows))
-        intercept = formula.intercept and not self.specification.absorbs_constant
         strata = cross_strata([values[node.label] for node in layout.strata])
         strata = None if strata is None else without_unused(strata)
-        own_offset = side_node(self.specification.offset, columns)
-        recipe = Recipe(
-            formula=formula,
-            terms=terms,
-            intercept=intercept,
-            columns=read,
-            memory=self.learner.memory,
-            offsets=formula.offsets + (() if own_offset is None else (own_offset,)),
-            loose_offset=own_offset is None and "offset=" in values,
-            strata=layout.strata,
-            strata_levels=() if strata is None else strata.levels,
-            response_levels=response.levels if isinstance(response, Factor) else None,
-        )
-        self._check_names(recipe.names)
+        if (recipe := self.known) is None:
+            terms, ready = self._learn_terms(weights, response, len(rows))
+            recipe = self._recipe(terms, read, strata, response)
+            self._check_names(recipe.names)
+            design = assemble(terms, recipe.intercept, values, ready, len(rows))
+        else:
+            design = recipe.design(values, response, len(rows))
         offsets = [*(node.label for node in formula.offsets), "offset="]
         return ModelFrame(
             recipe=recipe,
-            design=assemble(terms, intercept, values, ready, len(rows)),
+            design=design,
             response=response,
             weights=weights,
             offset=total_offset({label: values[label] for label in offsets if label in values}),
@@ -179,8 +181,29 @@ class _Builder:
             rows=rows,
             index=columns.index.copy(deep=True) if kept is None else columns.index.take(rows),
             omitted=omitted,
-            smoother_inputs=smoother_inputs(terms, values),
+            smoother_inputs=smoother_inputs(recipe.terms, values),
             notes=tuple(self.notes),
+        )
+
+    def _recipe(
+        self,
+        terms: tuple[Term, ...],
+        read: tuple[str, ...],
+        strata: Factor | None,
+        response: object,
+    ) -> Recipe:
+        formula, own_offset = self.formula, side_node(self.specification.offset, self.columns)
+        return Recipe(
+            formula=formula,
+            terms=terms,
+            intercept=formula.intercept and not self.specification.absorbs_constant,
+            columns=read,
+            memory=self.learner.memory,
+            offsets=formula.offsets + (() if own_offset is None else (own_offset,)),
+            loose_offset=own_offset is None and "offset=" in self.values,
+            strata=self.layout.strata,
+            strata_levels=() if strata is None else strata.levels,
+            response_levels=response.levels if isinstance(response, Factor) else None,
         )
 
     def _evaluate(self) -> tuple[str, ...]:
@@ -190,7 +213,7 @@ class _Builder:
             if plan.smooth is not None:
                 check_variables(plan.smooth, self.columns, self.aside.option)
         for node in layout.inputs + layout.strata:
-            values[node.label] = self.learner.variable(node)
+            values[node.label] = self._evaluator(node).variable(node)
         for node in self.formula.offsets:
             values[node.label] = self.learner.variable(node, broadcast=True)
         if specification.offset is not None:
@@ -203,6 +226,16 @@ class _Builder:
         if specification.weights is not None:
             values["weights="] = read_side("weights", specification.weights, self.aside)
         return read
+
+    def _evaluator(self, node: Node) -> Evaluator:
+        """One that replays the known recipe, unless this variable cannot be made for new rows."""
+        if self.known is None:
+            return self.learner
+        memory = self.known.memory
+        from_outside = any(n in memory.kinds and n not in self.columns for n in node.names())
+        if from_outside or node.label in memory.obstacles:
+            return self.learner
+        return Evaluator(self.columns, self.specification.environment, memory)
 
     def _wanted(self, only: Integers | None) -> Flags | None:
         """The rows that `subset=` and the caller leave; None for all."""

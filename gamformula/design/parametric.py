@@ -134,6 +134,9 @@ class ParametricTerm:
     label: str
     codings: tuple[Coding, ...]
 
+    varies_in_time = False
+    smoothed = ()
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         names, *others = (coding.names() for coding in self.codings)

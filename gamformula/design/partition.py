@@ -27,7 +27,9 @@ from gamformula.formula.nodes import Node
 
 
 class Partition(ModelFrame):
-    """One partition's rows. They may lack what a whole data set must have, such as an event."""
+    """One partition's rows."""
+
+    is_whole = False
 
 
 def _any_missing(values: Mapping[str, Any], n_rows: int) -> Flags:

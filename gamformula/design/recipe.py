@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Flags, Floats
+from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.blocks import Block, DenseBlock
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator
@@ -19,8 +19,7 @@ from gamformula.design.matrix import SMALL_CELLS, Design
 from gamformula.design.memory import Memory
 from gamformula.design.operands import as_value, column_of_numbers, numbers, take
 from gamformula.design.parametric import ParametricTerm
-from gamformula.design.smooth_columns import TimeVarying
-from gamformula.design.term import Term
+from gamformula.design.term import Smooth, Term
 from gamformula.design.values import Factor, Value
 from gamformula.design.variables import check_finite, find_missing, made_missing
 from gamformula.errors import GamformulaError, Note
@@ -147,6 +146,21 @@ class Recipe:
         ends = [*accumulate((len(t.names) for t in self.terms), initial=int(self.intercept))]
         return tuple(map(range, ends, ends[1:]))
 
+    @cached_property
+    def term_columns(self) -> dict[str, Integers]:
+        """The columns of each term, by its label."""
+        pairs = zip(self.terms, self.spans, strict=True)
+        return {term.label: np.arange(span.start, span.stop) for term, span in pairs}
+
+    @cached_property
+    def smooths(self) -> list[tuple[Smooth, Integers]]:
+        """Each smooth function, with its columns."""
+        return [
+            (smooth, span.start + smooth.first + np.arange(smooth.width))
+            for term, span in zip(self.terms, self.spans, strict=True)
+            for smooth in term.smooths
+        ]
+
     def values(
         self, nodes: Sequence[Node], frame: pd.DataFrame, environment: Environment
     ) -> list[Value]:
@@ -173,7 +187,7 @@ class Recipe:
         evaluator = Evaluator(columns, environment, self.memory)
         outcome = self.formula.response
         if outcome is not None and not response:
-            is_timed = any(isinstance(term, TimeVarying) for term in self.terms)
+            is_timed = any(term.varies_in_time for term in self.terms)
             if not (is_timed and all(name in columns for name in outcome.names())):
                 outcome = None
         nodes = [node for term in self.terms for node in term.inputs]
@@ -191,7 +205,7 @@ class Recipe:
                 values = {label: take(value, rows) for label, value in values.items()}
             found = None if outcome is None else as_value(take(values[outcome.label], None))
             return NewRows(
-                self._design(values, found, int(complete.sum())),
+                self.design(values, found, int(complete.sum())),
                 total_offset(self._offset_parts(values)),
                 complete,
                 smoother_inputs(self.terms, values),
@@ -205,12 +219,13 @@ class Recipe:
         labels = [o.label if at < own else "offset=" for at, o in enumerate(self.offsets)]
         return {label: values[o.label] for label, o in zip(labels, self.offsets, strict=True)}
 
-    def _design(self, values: Mapping[str, Any], response: Value | None, n_rows: int) -> Design:
+    def design(self, values: Mapping[str, Any], response: Value | None, n_rows: int) -> Design:
+        """Make the columns from the values of the terms' inputs, by label."""
         ready = {}
         for term in self.terms:
             if not isinstance(term, ParametricTerm):
                 given = [as_value(take(values[node.label], None)) for node in term.inputs]
-                if isinstance(term, TimeVarying) and response is not None:
+                if term.varies_in_time and response is not None:
                     given.append(response)
                 ready[term.label] = term.blocks(given, n_rows)
         return assemble(self.terms, self.intercept, values, ready, n_rows)

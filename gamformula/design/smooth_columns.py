@@ -131,6 +131,12 @@ class _Repeated:
     df: float | None = None
     smoother: Smoother | None = None
 
+    varies_in_time = False
+
+    @property
+    def smoothed(self) -> tuple[Node, ...]:
+        return ()
+
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
         width = self.penalties.shape[1]
@@ -160,13 +166,12 @@ class SmoothTerm(_Repeated):
     means: Floats
 
     @property
-    def variables(self) -> tuple[Node, ...]:
-        """The inputs, without `by`."""
+    def smoothed(self) -> tuple[Node, ...]:
         return self.inputs[:-1] if self.by else self.inputs
 
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
         with naming(self.label):
-            x = list(map(numbers, self.variables, values))
+            x = list(map(numbers, self.smoothed, values))
             return self.finished(self.basis.blocks(x), values, n_rows)
 
     def finished(self, raw: list[Block], values: Sequence[Value], n_rows: int) -> list[Block]:
@@ -238,6 +243,8 @@ class TimeVarying(_Repeated):
 
     basis: CurveBasis
     by: By
+
+    varies_in_time = True
 
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
         with naming(self.label):

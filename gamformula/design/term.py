@@ -55,5 +55,13 @@ class Term(Protocol):
     def smooths(self) -> tuple[Smooth, ...]:
         """Its smooth functions; none for a parametric term."""
 
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether its columns depend on the time, which `blocks` then takes after `inputs`."""
+
+    @property
+    def smoothed(self) -> tuple[Node, ...]:
+        """The numeric inputs of which it is a smooth function."""
+
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
         """Make its columns from the values of `inputs`, on rows where none is missing."""

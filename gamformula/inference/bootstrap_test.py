@@ -60,7 +60,7 @@ def bootstrap_p_value(
     smaller, larger = (Refitter.of(each, hold_smoothness=False) for each in (small, large))
     job = _UnderTheNull(FromModel.of(small), smaller, larger, entropy(seed))
     simulated = np.array(repeat(job, n, n_jobs, "Bootstrap test"))
-    notes += [note for note in job.draw.doubts if note not in notes]
+    notes += [note for note in job.draw.notes if note not in notes]
     found, observed = simulated[~np.isnan(simulated)], _statistic(small, large)
     if len(found) < n:
         notes.append(

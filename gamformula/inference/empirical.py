@@ -12,7 +12,6 @@ from gamformula.inference.profile import Profiler
 from gamformula.inference.resamples import Units, matched_sets, need_rows
 from gamformula.inference.tails import cutoff
 from gamformula.likelihoods.base import NO_INFORMATION, Evaluation
-from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.constraint import Function
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.newton import Ascent
@@ -96,7 +95,7 @@ class _Ratio:
         bias = (self.whiten.T * self.problem.ridge * solution.dispersion) @ self.whiten
         self.slack = bias + RIDGE * np.eye(len(bias))
         own = self.problem.likelihood
-        self.symmetric = isinstance(own, RowLikelihood) or matched_sets(own) is not None
+        self.symmetric = own.is_rowwise or matched_sets(own) is not None
         origin = np.zeros(len(bias))
         self.curvature = np.linalg.inv(
             (self._at(origin).T * self.counts) @ self._at(origin) + self.slack

@@ -12,10 +12,6 @@ from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.solution import Solution
 
 
-def _is_glm(solution: Solution) -> bool:
-    return solution.posed.likelihood.conventions.layout in ("squares", "deviance")
-
-
 @np.errstate(all="ignore")
 def leverage(solution: Solution) -> Floats:
     """The diagonal of the hat matrix of the last weighted least-squares step."""
@@ -41,7 +37,7 @@ def leverage(solution: Solution) -> Floats:
 def parameter_changes(solution: Solution) -> Floats:
     """About how far each parameter falls when each row is left out: shape (rows, parameters)."""
     likelihood, at = solution.working.likelihood, solution.at
-    if _is_glm(solution):
+    if likelihood.conventions.models_mean:
         room = 1 - leverage(solution)
         pull = likelihood.residuals(at, "deviance") * np.sqrt(likelihood.working(at).weight)
         scores: Floats = np.zeros((len(room), len(at.params)))
@@ -70,7 +66,7 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
     if likelihood.conventions.estimated_dispersion:
         squares = residual @ residual - residual**2 / room
         studentised /= np.sqrt(squares / (solution.df_residual - 1))
-    if _is_glm(solution):
+    if likelihood.conventions.models_mean:
         cooks = (pearson / room) ** 2 * hat / scale
     else:
         scores = likelihood.row_scores(at).T

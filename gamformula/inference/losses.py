@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats, Integers
-from gamformula.design.blocks import TimeBlock
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError, one_of
 from gamformula.inference.concordance import concordance
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.cox import Cox
-from gamformula.likelihoods.hazard import Hazard, LogHazard
 from gamformula.likelihoods.risk_sets import FollowUp
 
 UserLoss = Callable[[Any, Floats], Any]
@@ -60,18 +58,13 @@ def _deviance_of(likelihood: Likelihood, at: Point) -> float:
 
 
 def _deviance(held: HeldOut) -> tuple[float, float]:
-    if shares_risk_sets(held.whole):
+    if held.whole.shares_risk_sets:
         trained = np.delete(np.arange(held.whole_at.design.n_rows), held.tested)
         total = held.whole.deviance(held.whole_at)
         total -= held.whole.take(trained).deviance(held.whole_at.take(trained))
     else:
         total = _deviance_of(held.likelihood, held.at)
     return total / len(held.tested), len(held.tested)
-
-
-def shares_risk_sets(likelihood: Likelihood) -> bool:
-    """Whether the term of one unit depends on the others, as in Cox's likelihood."""
-    return isinstance(likelihood, Cox)
 
 
 def _observed(likelihood: Likelihood) -> Floats:
@@ -93,32 +86,15 @@ def _agreement(cox: Cox, risk: Floats) -> float:
     return concordance(cox, Point(Design.of_columns(risk[None]), None, np.ones(1))).estimate
 
 
-def _at_event_times(hazard: Hazard, at: Point) -> tuple[Cox, Point]:
-    """Pose hazards that change with time, so that each pair is ranked at its first event."""
-    response, log_hazard = hazard.response(), LogHazard.of(at)
-    times, codes = np.unique(response["time"], return_inverse=True)
-    columns, knots = log_hazard.columns, log_hazard.knots
-    fixed, hinges = np.flatnonzero(np.isnan(knots)), (knots - times[:, None]).clip(0)
-    timed = tuple(
-        (j, TimeBlock(codes=codes, table=hinges[:, j], times=times, scale=columns[j.item()]))
-        for j in np.argwhere(~np.isnan(knots))
-    )
-    follow_up = FollowUp.of(response["time"], response.get("start"), None)
-    cox = Cox(follow_up, response["status"] > 0, hazard.weights)
-    return cox, Point(Design(columns[fixed], fixed, timed), at.offset, at.beta)
-
-
 def _concordance(held: HeldOut) -> tuple[float, float]:
     """Pose each response as times of events, the earlier of which should have the higher risk."""
     likelihood, at, size = held.likelihood, held.at, len(held.tested)
     response, weights = likelihood.response(), likelihood.weights
     if likelihood.nobs == 0:
         return np.nan, size
-    if isinstance(likelihood, Cox):
-        return concordance(likelihood, at).estimate, size
-    if isinstance(likelihood, Hazard):
-        cox, at = _at_event_times(likelihood, at)
-        return concordance(cox, at).estimate if cox.is_event.any() else np.nan, size
+    if (ranked := likelihood.as_risk_sets(at)) is not None:
+        cox = cast(Cox, ranked[0])
+        return concordance(cox, ranked[1]).estimate if cox.is_event.any() else np.nan, size
     if "case" in response:
         follow_up = FollowUp.of(np.ones(size), None, likelihood.units())
         return _agreement(Cox(follow_up, response["case"] > 0, weights), at.eta()), size
@@ -149,7 +125,7 @@ class _Given:
     def __call__(self, held: HeldOut) -> tuple[float, float]:
         likelihood, response = held.likelihood, held.likelihood.response()
         observed = _observed(likelihood).copy() if len(response) == 1 else pd.DataFrame(response)
-        predicted = held.at.eta() if shares_risk_sets(likelihood) else likelihood.fitted(held.at)
+        predicted = held.at.eta() if likelihood.shares_risk_sets else likelihood.fitted(held.at)
         found = np.asarray(self.function(observed, predicted))
         if found.dtype.kind not in "biuf" or found.shape not in ((), (len(held.tested),)):
             raise GamformulaError(

@@ -6,9 +6,9 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError
-from gamformula.inference.nearby import Nearby
 from gamformula.inference.refit import refit_control
 from gamformula.inference.resamples import Resample, missed_levels
+from gamformula.inference.warm_start import WarmStart
 from gamformula.lazy import cached_property
 from gamformula.solvers.covariance import invert_damped
 from gamformula.solvers.newton import curvature
@@ -37,7 +37,7 @@ class Refitter:
     control: Control
     kept: Integers
     start: Floats | None
-    nearby: Nearby | None
+    warm_start: WarmStart | None
 
     @classmethod
     def of(cls, solution: Solution, hold_smoothness: bool) -> "Refitter":
@@ -46,19 +46,19 @@ class Refitter:
         if hold_smoothness:
             problem = problem.holding_smoothness()
         regular = solution.converged and solution.ascent.runaway is None
-        start, nearby = (
+        start, warm_start = (
             solution.params[kept] if regular else None,
-            Nearby.of(solution, hold_smoothness),
+            WarmStart.of(solution, hold_smoothness),
         )
-        return cls(problem, refit_control(solution), kept, start, nearby)
+        return cls(problem, refit_control(solution), kept, start, warm_start)
 
     @cached_property
     def _reduced(self) -> Problem:
         return self.problem.select(self.kept[self.kept < self.problem.design.width])
 
     def __call__(self, resample: Resample) -> Solution:
-        if self.nearby is not None and (ascent := self.nearby.ascend(resample)) is not None:
-            coordinates = self.nearby.solution.coordinates
+        if self.warm_start is not None and (ascent := self.warm_start.ascend(resample)) is not None:
+            coordinates = self.warm_start.solution.coordinates
             posed = ascent.problem if coordinates.is_identity else resample.of(self.problem)
             return Solution(posed, self.control, ascent, coordinates)
         problem = resample.of(self._reduced)

@@ -11,9 +11,7 @@ from gamformula.errors import GamformulaError
 from gamformula.inference.influence import leverage
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
-from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.glm import Glm
-from gamformula.likelihoods.ordinal import Ordinal
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
@@ -32,7 +30,7 @@ def need_rows(solution: Solution, tool: str) -> None:
 def frequencies(likelihood: Likelihood) -> Floats | None:
     """The weights, where they count subjects: that is, where `nobs` is their sum."""
     weights = likelihood.weights
-    if weights is None or likelihood.conventions.layout != "ordinal":
+    if weights is None or not likelihood.conventions.weights_count_subjects:
         return None
     whole = (weights == np.rint(weights)).all()
     return weights if whole and weights.max() > 1 else None
@@ -40,9 +38,9 @@ def frequencies(likelihood: Likelihood) -> Floats | None:
 
 def missed_levels(likelihood: Likelihood) -> Integers:
     """The inner levels of an ordered response that no row has."""
-    if not isinstance(likelihood, Ordinal):
+    if (codes := likelihood.response().get("level")) is None:
         return np.empty(0, dtype=np.intp)
-    counts = np.bincount(likelihood.codes, likelihood.weights, len(likelihood.levels))
+    counts = np.bincount(codes.astype(np.intp), likelihood.weights, len(likelihood.extra_names) + 1)
     return np.flatnonzero(counts[1:-1] == 0) + 1
 
 
@@ -54,7 +52,7 @@ def matched_sets(likelihood: Likelihood) -> Integers | None:
 
 def small_strata(likelihood: Likelihood) -> Integers | None:
     """The codes of a Cox model's strata, if they are so small that their rows are not units."""
-    if not isinstance(likelihood, Cox) or (strata := likelihood.follow_up.strata) is None:
+    if not likelihood.shares_risk_sets or (strata := likelihood.centring_groups()) is None:
         return None
     count = int(np.count_nonzero(np.bincount(strata)))
     return strata if len(strata) < count * min(count, SMALL_STRATUM) else None
@@ -112,10 +110,9 @@ class Resample:
         if self.rows is not None:
             whole, own = problem.likelihood, problem.likelihood.units()
             problem = problem.take(self.rows, None if own is None else self.split(own))
-            if self.has_own_strata and isinstance(taken := problem.likelihood, Cox):
+            if self.has_own_strata:
                 strata = self.strata(cast(Integers, whole.centring_groups()))
-                taken = replace(taken, follow_up=replace(taken.follow_up, strata=strata))
-                problem = replace(problem, likelihood=taken)
+                problem = replace(problem, likelihood=problem.likelihood.with_strata(strata))
         if self.copies:
             penalties = tuple(
                 replace(penalty, diagonals=penalty.diagonals * self.copies.get(penalty.label, 1))
@@ -202,6 +199,10 @@ class Units:
         counts = frequencies(self.likelihood) if self.groups is None else None
         return None if counts is None else counts[self.rows]
 
+    @cached_property
+    def _response_levels(self) -> Floats | None:
+        return self.likelihood.response().get("level")
+
     def __len__(self) -> int:
         return len(self._sizes)
 
@@ -248,12 +249,12 @@ class Units:
 
         Its two thresholds then almost meet, which is the estimate, and the solver can get there.
         """
-        own = self.likelihood
-        if not isinstance(own, Ordinal) or drawn.rows is None:
+        own: Any = self.likelihood
+        if drawn.rows is None or (codes := self._response_levels) is None:
             return drawn
         if not len(missed := missed_levels(own.take(drawn.rows))):
             return drawn
-        added = self.rows[(own.codes[self.rows] == missed[:, None]).argmax(axis=1)]
+        added = self.rows[(codes[self.rows] == missed[:, None]).argmax(axis=1)]
         weights = (drawn.likelihood or own.take(drawn.rows)).weights
         weights = np.ones(len(drawn.rows)) if weights is None else weights
         weights = np.append(weights, np.full(len(added), GHOST * weights.mean()))
@@ -269,8 +270,9 @@ def _draws_ignore_weights(likelihood: Likelihood) -> bool:
     if (weights := likelihood.weights) is None or likelihood.conventions.estimated_dispersion:
         return False
     plain: Floats | float = 1.0
-    if isinstance(likelihood, Glm) and likelihood.family.mean_range[1] == 1:
-        plain = weights if likelihood.trials is None else likelihood.trials
+    glm = cast(Glm, likelihood)
+    if likelihood.conventions.models_mean and glm.family.mean_range[1] == 1:
+        plain = weights if glm.trials is None else glm.trials
     return bool(((weights != plain) & (weights > 0)).any())
 
 
@@ -292,7 +294,7 @@ class FromModel:
         return cls(solution.working.likelihood, solution.at, solution.dispersion)
 
     @property
-    def doubts(self) -> list[str]:
+    def notes(self) -> list[str]:
         """Why the draws may not be like the data."""
         notes = []
         if _draws_ignore_weights(self.likelihood.holding(self.at.extra)):
@@ -342,9 +344,9 @@ class FromResiduals:
     def of(cls, solution: Solution) -> "FromResiduals":
         """Check that the response is a mean plus an error."""
         likelihood, at = solution.working.likelihood, solution.at
-        glm = likelihood.holding(at.extra)
-        bounded = isinstance(glm, Glm) and glm.family.mean_range[1] == 1
-        if not isinstance(glm, Glm) or (bounded and np.isin(glm.y, (0, 1)).all()):
+        glm, has_mean = cast(Glm, likelihood.holding(at.extra)), likelihood.conventions.models_mean
+        bounded = has_mean and glm.family.mean_range[1] == 1
+        if not has_mean or (bounded and np.isin(glm.y, (0, 1)).all()):
             raise GamformulaError(
                 "A binary, ordered or censored response is not a mean plus an error, so it has no "
                 'residuals to resample. Use kind="pairs" or kind="parametric".'

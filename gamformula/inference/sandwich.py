@@ -97,7 +97,7 @@ def _inflation(room: Floats, power: float) -> Floats:
 def _adjusted_clusters(solution: Solution, clusters: Integers, power: float) -> Floats:
     """Inflate each cluster's score by the power of one less its block of the hat matrix."""
     working, at = solution.working, solution.at
-    if working.likelihood.conventions.layout not in ("squares", "deviance"):
+    if not working.likelihood.conventions.models_mean:
         raise GamformulaError('With clusters, this kind of model takes only "HC0" and "HC1".')
     rows = working.likelihood.working(at)
     width = at.design.width

@@ -14,28 +14,6 @@ from gamformula.solvers.solution import Solution
 
 Columns = dict[str, Floats]
 
-# For each layout, R's column labels and the quantity under each.
-_PARTIAL = {"loglik": "loglik", "Chisq": "drop", "Df": "df"}
-_SEQUENTIAL = {
-    "squares": {"Df": "df", "Sum Sq": "drop", "Mean Sq": "mean"},
-    "deviance": {"Df": "df", "Deviance": "drop", "Resid. Df": "left", "Resid. Dev": "deviance"},
-    "partial": _PARTIAL,
-    "likelihood": {"Df": "df", "Deviance": "drop", "Resid. Df": "left", "-2*LL": "deviance"},
-    "ordinal": {"Df": "df", "Deviance": "drop", "Resid. Df": "left", "Resid. Dev": "deviance"},
-}
-_SEVERAL = {
-    "squares": {"Res.Df": "left", "RSS": "deviance", "Df": "df", "Sum of Sq": "drop"},
-    "deviance": {"Resid. Df": "left", "Resid. Dev": "deviance", "Df": "df", "Deviance": "drop"},
-    "partial": _PARTIAL,
-    "likelihood": {"Resid. Df": "left", "-2*LL": "deviance", "Df": "df", "Deviance": "drop"},
-    "ordinal": {"Resid. df": "left", "Resid. Dev": "deviance", "Df": "df", "LR stat.": "drop"},
-    "shape": {"Resid. df": "left", "2 x log-lik.": "twice", "df": "df", "LR stat.": "drop"},
-}
-_SINGLE = {
-    "squares": {"Df": "df", "Sum of Sq": "drop", "RSS": "deviance", "AIC": "aic"},
-    "deviance": {"Df": "df", "Deviance": "deviance", "AIC": "aic"},
-}
-_P_LABELS = {"partial": "Pr(>|Chi|)", "ordinal": "Pr(Chi)", "shape": "Pr(Chi)"}
 _NO_STEP = Step(np.nan, np.nan, np.nan)
 
 
@@ -59,7 +37,7 @@ def _tests(
     df = found["reference"]
     statistic = np.where(df > 0, found["statistic"] * np.sign(found["df"]), np.nan)
     scaled = statistic if test == "Wald" else statistic / largest.dispersion
-    if test == "F" or (test == "Wald" and conventions.layout == "squares"):
+    if test == "F" or (test == "Wald" and conventions.least_squares):
         left = largest.df_residual if conventions.estimated_dispersion else np.inf
         ratio = np.where(scaled >= 0, scaled / df, np.nan)
         return {labels["F"]: ratio, "Pr(>F)": f_tail(ratio, df, left)}
@@ -67,18 +45,16 @@ def _tests(
     return shown | {labels["p"]: chi_squared_tail(scaled, df)}
 
 
-def _path(
-    layouts: Mapping[str, Mapping[str, str]], layout: str, found: Columns, tests: Columns
-) -> pd.DataFrame:
+def _path(columns: Mapping[str, str], found: Columns, tests: Columns) -> pd.DataFrame:
     found = found | {"loglik": -found["deviance"] / 2, "twice": -found["deviance"]}
-    return pd.DataFrame({label: found[name] for label, name in layouts[layout].items()} | tests)
+    return pd.DataFrame({label: found[name] for label, name in columns.items()} | tests)
 
 
 @np.errstate(all="ignore")
 def sequential(whole: Solution, terms: Mapping[str, Integers], tester: Tester) -> pd.DataFrame:
     """Add the terms one at a time, first to last."""
     conventions = whole.posed.likelihood.conventions
-    layout, everything = conventions.layout, np.arange(whole.posed.design.width)
+    layout, everything = whole.posed.likelihood.table_labels, np.arange(whole.posed.design.width)
     ends = [int(whole.posed.intercept), *(int(columns[-1]) + 1 for columns in terms.values())]
     fits = [whole]
     for label, end in zip(reversed(list(terms)), reversed(ends[:-1]), strict=True):
@@ -94,11 +70,11 @@ def sequential(whole: Solution, terms: Mapping[str, Integers], tester: Tester) -
         rises = np.array([held_at_zero(whole, everything[end:])[0] for end in ends])
         found["deviance"] = whole.deviance + rises
         found["drop"] = found["statistic"] = -np.diff(rises, prepend=np.nan)
-    labels = {"F": "F value" if layout == "squares" else "F", "Rao": "Rao", "Wald": "Wald"}
-    labels["p"] = "Pr(>|Chi|)" if layout == "partial" else "Pr(>Chi)"
-    table = _path(_SEQUENTIAL, layout, found, _tests(tester.test, found, whole, labels))
+    labels = {"F": "F value" if conventions.least_squares else "F", "Rao": "Rao", "Wald": "Wald"}
+    labels["p"] = layout.sequential_p
+    table = _path(layout.sequential, found, _tests(tester.test, found, whole, labels))
     table.index = pd.Index(["NULL", *terms])
-    if layout != "squares":
+    if not conventions.least_squares:
         return table
     residual = {"Df": whole.df_residual, "Sum Sq": whole.deviance, "Mean Sq": whole.dispersion}
     return _with_residuals(table[table["Df"] > 0], residual)
@@ -116,7 +92,7 @@ def several(
 ) -> pd.DataFrame:
     """Compare each fit with the one before. `shared` is for `Tester.between`, pair by pair."""
     conventions = fits[0].posed.likelihood.conventions
-    layout = "shape" if conventions.holds_extra else conventions.layout
+    layout = fits[0].posed.likelihood.table_labels
     steps = [_NO_STEP]
     for (before, after), columns in zip(pairwise(fits), shared, strict=True):
         sign = 1 if after.edf >= before.edf else -1
@@ -126,16 +102,16 @@ def several(
     found = _quantities(steps)
     found["left"] = np.array([fit.df_residual for fit in fits])
     found["deviance"] = np.array([fit.deviance for fit in fits])
-    if layout == "shape":
+    if conventions.holds_extra:
         # Each fit has its own theta, so only log-likelihoods can be compared.
         found["deviance"] = np.array([-2 * fit.loglik for fit in fits])
         found["drop"] = -np.diff(found["deviance"], prepend=np.nan)
         if tester.test in ("LRT", "F"):
             found["statistic"] = found["drop"]
-    labels = {"F": "F", "Rao": "Rao", "Wald": "Wald", "p": _P_LABELS.get(layout, "Pr(>Chi)")}
+    labels = {"F": "F", "Rao": "Rao", "Wald": "Wald", "p": layout.several_p}
     largest = max(fits, key=lambda fit: fit.edf)
-    table = _path(_SEVERAL, layout, found, _tests(tester.test, found, largest, labels))
-    if layout == "partial":
+    table = _path(layout.several, found, _tests(tester.test, found, largest, labels))
+    if conventions.partial:
         table[["Chisq", "Df"]] = table[["Chisq", "Df"]].abs()
     table.index = pd.RangeIndex(1, len(fits) + 1)
     return table
@@ -144,8 +120,8 @@ def several(
 def extracted_aic(solution: Solution, cost: float = 2.0) -> float:
     """R's `extractAIC`, with `cost` for each degree of freedom."""
     likelihood = solution.posed.likelihood
-    if likelihood.conventions.layout == "squares":
-        n = solution.posed.total(lambda part: part.design.n_rows)
+    if likelihood.conventions.least_squares:
+        n = solution.posed.n_rows
         with np.errstate(all="ignore"):
             return float(n * np.log(solution.deviance / n) + cost * solution.edf)
     return solution.aic + (cost - 2) * solution.edf
@@ -161,22 +137,22 @@ def single_terms(
     df = found["df"]
     deviance = found["deviance"] = base.deviance - sign * np.append(0, found["drop"][1:])
     if conventions.sum_of_squares:
-        rise = base.posed.total(lambda part: part.design.n_rows) * np.log(deviance / base.deviance)
+        rise = base.posed.n_rows * np.log(deviance / base.deviance)
     else:
         rise = (deviance - base.deviance) / base.dispersion
     found["aic"] = aic + rise + 2 * sign * np.append(0, df[1:])
-    layout = _SINGLE.get(conventions.layout, {"Df": "df", "AIC": "aic"})
+    layout = base.posed.likelihood.table_labels.single
     table = {
         label: found[name] for label, name in layout.items() if name != "aic" or not np.isnan(aic)
     }
 
     scaled = conventions.estimated_dispersion
-    left = base.df_residual - df * (sign > 0)
+    left = base.df_residual - df if sign > 0 else base.df_residual
     df = found["reference"]
     if test == "F":
         ratio = found["drop"] / df / ((deviance if sign > 0 else base.deviance) / left)
         table |= {"F value": np.where(df > 0, ratio, np.nan), "Pr(>F)": f_tail(ratio, df, left)}
-    elif test == "Wald" and conventions.layout == "squares":
+    elif test == "Wald" and conventions.least_squares:
         ratio = np.where(df > 0, found["statistic"] / df, np.nan)
         table |= {"F value": ratio, "Pr(>F)": f_tail(ratio, df, left)}
     else:

@@ -73,9 +73,7 @@ class Accelerated(RowLikelihood):
     strata: Factor | None = None
     cluster: Integers | None = None
 
-    conventions = Conventions(
-        "likelihood", residual_types=("response", "deviance", "working", "matrix")
-    )
+    conventions = Conventions(residual_types=("response", "deviance", "working", "matrix"))
 
     @property
     def latent(self) -> LogTime:

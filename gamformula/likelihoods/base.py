@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.errors import GamformulaError, Note
+from gamformula.likelihoods.table_labels import SURVREG, TableLabels
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,6 @@ class Conventions:
 
     Attributes
     ----------
-    layout
-        The columns of `anova` and `drop1`: those of lm ("squares"), glm ("deviance"), coxph
-        ("partial"), survreg ("likelihood") or polr ("ordinal").
     estimated_dispersion
         Whether a dispersion is estimated after the fit, which brings t and F tests.
     absorbs_constant
@@ -48,7 +46,6 @@ class Conventions:
         Whether `nobs` is the sum of the weights.
     """
 
-    layout: Literal["squares", "deviance", "partial", "likelihood", "ordinal"]
     estimated_dispersion: bool = False
     absorbs_constant: bool = False
     holds_extra: bool = False
@@ -140,9 +137,19 @@ class Likelihood(ABC):
     """A response, its prior weights and its distribution given a linear predictor. Immutable.
 
     Callers silence floating-point warnings, so methods may overflow and return infinities.
+
+    Attributes
+    ----------
+    is_rowwise
+        Whether it is a sum of terms that each depend on one row's linear predictor.
+    shares_risk_sets
+        Whether the term of one unit depends on the other units, as in Cox's likelihood.
     """
 
+    is_rowwise: ClassVar[bool] = False
+    shares_risk_sets: ClassVar[bool] = False
     conventions: Conventions
+    table_labels: TableLabels = SURVREG
     weights: Floats | None = None
 
     @property
@@ -255,6 +262,14 @@ class Likelihood(ABC):
 
     def centring_groups(self) -> Integers | None:
         """Codes of groups such that a constant added within any of them changes nothing."""
+        return None
+
+    def with_strata(self, codes: Integers) -> Self:
+        """The likelihood with other `centring_groups`, where those are not also its `units`."""
+        return self
+
+    def as_risk_sets(self, at: Point) -> "tuple[Likelihood, Point] | None":
+        """A Cox likelihood that ranks the rows at each event, if their risks change with time."""
         return None
 
     def units(self) -> Integers | None:

@@ -11,6 +11,7 @@ from gamformula.design.blocks import sum_by
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
+from gamformula.likelihoods import table_labels
 from gamformula.likelihoods.base import (
     NO_INFORMATION,
     Conventions,
@@ -24,7 +25,6 @@ from gamformula.likelihoods.risk_sets import group_maxima
 from gamformula.likelihoods.risk_sums import NARROW
 
 _CONVENTIONS = Conventions(
-    layout="partial",
     partial=True,
     absorbs_constant=True,
     residual_types=("martingale", "deviance", "response", "pearson", "coxsnell", "score"),
@@ -54,6 +54,7 @@ class Conditional(Likelihood):
     sets: Integers
     weights: Floats | None = None
     conventions = _CONVENTIONS
+    table_labels = table_labels.COXPH
 
     @cached_property
     def _live(self) -> Flags:

@@ -11,6 +11,7 @@ from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.errors import GamformulaError
 from gamformula.lazy import cached_property
+from gamformula.likelihoods import table_labels
 from gamformula.likelihoods.base import (
     NO_INFORMATION,
     Conventions,
@@ -32,7 +33,6 @@ TIES = ("efron", "breslow", "exact")
 EXACT_PAIRS = 1_000_000
 
 _CONVENTIONS = Conventions(
-    layout="partial",
     partial=True,
     absorbs_constant=True,
     residual_types=("martingale", "deviance", "coxsnell", "score", "schoenfeld"),
@@ -72,6 +72,8 @@ class Cox(Likelihood):
     ties: str = "efron"
     clusters: Integers | None = None
     conventions = _CONVENTIONS
+    table_labels = table_labels.COXPH
+    shares_risk_sets = True
 
     @cached_property
     def sets(self) -> RiskSets:
@@ -269,6 +271,12 @@ class Cox(Likelihood):
     def centring_groups(self) -> Integers:
         strata = self.follow_up.strata
         return np.zeros(len(self.is_event), dtype=np.intp) if strata is None else strata
+
+    def with_strata(self, codes: Integers) -> Self:
+        return replace(self, follow_up=replace(self.follow_up, strata=codes))
+
+    def as_risk_sets(self, at: Point) -> tuple[Likelihood, Point]:
+        return self, at
 
     def units(self) -> Integers | None:
         return self.clusters

@@ -16,6 +16,7 @@ from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.families import Family
 from gamformula.likelihoods.links import LINKS
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
+from gamformula.likelihoods.table_labels import GLM, LM, TableLabels
 
 TINY = 1e-300
 RESIDUAL_TYPES = ("deviance", "pearson", "working", "response")
@@ -50,7 +51,6 @@ class Glm(RowLikelihood):
     @cached_property
     def conventions(self) -> Conventions:  # type: ignore[override]
         return Conventions(
-            "squares" if self.least_squares else "deviance",
             least_squares=self.least_squares,
             models_mean=True,
             estimated_dispersion=not self.family.fixed_dispersion,
@@ -60,6 +60,10 @@ class Glm(RowLikelihood):
             dispersion_counts=self.family.theta is None,
             sum_of_squares=self.family.loglik is densities.gaussian_loglik,
         )
+
+    @cached_property
+    def table_labels(self) -> TableLabels:  # type: ignore[override]
+        return LM if self.least_squares else GLM
 
     @cached_property
     def nobs(self) -> float:

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers, Rows
+from gamformula.design.blocks import TimeBlock
 from gamformula.design.hinge import HingeBlock
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
@@ -22,10 +23,11 @@ from gamformula.likelihoods.base import (
     Working,
 )
 from gamformula.likelihoods.conditional import deviance_residuals
+from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.event_times import censoring_ranks
 from gamformula.likelihoods.risk_sets import FollowUp
 
-_CONVENTIONS = Conventions("likelihood", residual_types=("martingale", "deviance", "coxsnell"))
+_CONVENTIONS = Conventions(residual_types=("martingale", "deviance", "coxsnell"))
 # Below this the closed forms of the integrals cancel, and a series takes over.
 SMALL_EXPONENT = 0.1
 _SERIES = [1 / (factorial(k) * (k + 3)) for k in range(9, -1, -1)]
@@ -259,6 +261,19 @@ class Hazard(Likelihood):
         if kind == "deviance":
             return deviance_residuals(self.is_event.astype(float), expected)
         return expected if kind == "coxsnell" else self.is_event - expected
+
+    def as_risk_sets(self, at: Point) -> tuple[Likelihood, Point]:
+        response, log_hazard = self.response(), LogHazard.of(at)
+        times, codes = np.unique(response["time"], return_inverse=True)
+        columns, knots = log_hazard.columns, log_hazard.knots
+        fixed, hinges = np.flatnonzero(np.isnan(knots)), (knots - times[:, None]).clip(0)
+        timed = tuple(
+            (j, TimeBlock(codes=codes, table=hinges[:, j], times=times, scale=columns[j.item()]))
+            for j in np.argwhere(~np.isnan(knots))
+        )
+        follow_up = FollowUp.of(response["time"], response.get("start"), None)
+        cox = Cox(follow_up, response["status"] > 0, self.weights)
+        return cox, Point(Design(columns[fixed], fixed, timed), at.offset, at.beta)
 
     def take(self, rows: Rows, units: Integers | None = None) -> Self:
         weights = None if self.weights is None else self.weights[rows]

@@ -10,6 +10,7 @@ from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import Design
 from gamformula.errors import Note
 from gamformula.lazy import cached_property
+from gamformula.likelihoods import table_labels
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.densities import negative_binomial_loglik
 from gamformula.likelihoods.families import negative_binomial
@@ -37,6 +38,8 @@ class NegativeBinomial(RowLikelihood):
         """Estimate the theta of this model."""
         mean = counts.y.sum() / max(len(counts.y), 1)
         return cls(counts, float(np.log(LARGEST_THETA * (1 + mean))))
+
+    table_labels = table_labels.NEGATIVE_BINOMIAL
 
     @cached_property
     def conventions(self) -> Conventions:  # type: ignore[override]

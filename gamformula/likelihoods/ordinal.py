@@ -10,6 +10,7 @@ from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
+from gamformula.likelihoods import table_labels
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.latent import (
     Cauchy,
@@ -72,8 +73,8 @@ class Ordinal(RowLikelihood):
     levels: tuple[str, ...]
     weights: Floats | None = None
 
+    table_labels = table_labels.POLR
     conventions = Conventions(
-        "ordinal",
         weights_count_subjects=True,
         absorbs_constant=True,
         residual_types=("deviance", "working"),

@@ -39,6 +39,8 @@ class RowDerivatives:
 class RowLikelihood(Likelihood):
     """A likelihood given by its derivatives in each row."""
 
+    is_rowwise = True
+
     @abstractmethod
     def derivatives(self, eta: Floats, extra: Floats, rows: slice) -> RowDerivatives:
         """Differentiate the contribution of `rows`, whose linear predictors are `eta`."""

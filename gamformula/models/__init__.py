@@ -1,1 +1,1 @@
-"""The fitting functions and the fits that they return."""
+"""A short file for each model: its function, its `ModelKind`, and what its fits add."""

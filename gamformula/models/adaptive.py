@@ -1,48 +1,42 @@
 """Adaptive splines: knots and interactions chosen from the data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 from gamformula.errors import GamformulaError
+from gamformula.fit import as_fit
+from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.model import ModelKind
+from gamformula.fitting.pipeline import first_call
+from gamformula.fitting.search import search_with
+from gamformula.fitting.search_options import Search, read_keywords
 from gamformula.formula.terms import called
 from gamformula.likelihoods.families import as_family
-from gamformula.models.candidates import Search, read_keywords
-from gamformula.models.cox import CoxFit
-from gamformula.models.linear import GlmFit
-from gamformula.models.matched import MatchedFit
-from gamformula.models.request import Shared, with_shared_keywords
-from gamformula.models.searched import Searched
-from gamformula.models.searching import fit_by_search, read_formula
+from gamformula.models.clogit import ClogitFit, ClogitKind
+from gamformula.models.coxph import CoxFit, CoxKind
+from gamformula.models.linear import GlmFit, GlmKind
+from gamformula.models.searched import AdaptiveFit
 
 
-class AdaptiveGlmFit(Searched, GlmFit):
+class AdaptiveGlmFit(AdaptiveFit, GlmFit, kind=GlmKind, searched=True):
     """A generalised linear model whose terms came from a search."""
 
-    _title = "Adaptive splines in a generalised linear model"
-    _ordinary = GlmFit
 
-
-class AdaptiveCoxFit(Searched, CoxFit):
+class AdaptiveCoxFit(AdaptiveFit, CoxFit, kind=CoxKind, searched=True):
     """A Cox model whose terms came from a search."""
 
-    _title = "Adaptive splines in a Cox proportional hazards model"
-    _ordinary = CoxFit
 
-
-class AdaptiveMatchedFit(Searched, MatchedFit):
+class AdaptiveClogitFit(AdaptiveFit, ClogitFit, kind=ClogitKind, searched=True):
     """A conditional logistic model whose terms came from a search."""
 
-    _title = "Adaptive splines in a conditional logistic regression"
-    _ordinary = MatchedFit
 
-
-def _kind(search: Search, family: Any) -> tuple[type[Searched], dict[str, Any]]:
-    """The kind of fit that the formula calls for, and its own keywords."""
+def _kind(search: Search, family: Any) -> ModelKind:
+    """The kind of model that the formula calls for."""
     formula = search.formula
     if formula.response is not None and called(formula.response) == "Surv":
         if family is not None:
             raise GamformulaError("A Surv() response gives a Cox model. Leave family= out.")
-        return AdaptiveCoxFit, {"ties": "efron"}
+        return CoxKind()
     if any(called(node) == "strata" for node in formula.variables + search.keep.variables):
         given = as_family("binomial" if family is None else family)
         if (given.name, given.link.name) != ("binomial", "logit"):
@@ -50,9 +44,8 @@ def _kind(search: Search, family: Any) -> tuple[type[Searched], dict[str, Any]]:
                 f"strata() gives a conditional logistic model, not one of the family {given}. "
                 "Leave family= out, or force the groups in with keep='factor(...)'."
             )
-        return AdaptiveMatchedFit, {}
-    given = as_family("gaussian" if family is None else family)
-    return AdaptiveGlmFit, {"family": given, "firth": False}
+        return ClogitKind()
+    return GlmKind(as_family("gaussian" if family is None else family))
 
 
 @with_shared_keywords
@@ -69,7 +62,7 @@ def adaptive(
     knots: Mapping[str, Any] | None = None,
     min_span: int | None = None,
     **shared: Unpack[Shared],
-) -> Searched:
+) -> AdaptiveFit:
     """Let the data choose the variables, knots and interactions of a spline model.
 
     Basis functions are added by the largest Rao statistic and then deleted by the smallest Wald
@@ -118,8 +111,8 @@ def adaptive(
     >>> fit.formula
     'survived ~ nodes + pmax(nodes - 5, 0)'
     """
-    parsed, source = read_formula(formula, data)
+    call, dataset = first_call(formula, data)
     options = {"interaction_order": interaction_order, "basis": basis, "max_size": max_size}
     options |= {"criterion": criterion, "keep": keep, "knots": knots, "min_span": min_span}
-    search = Search(parsed, **read_keywords(options))
-    return cast(Searched, fit_by_search(*_kind(search, family), source, search, shared))
+    search = Search(call.formula, **read_keywords(options))
+    return as_fit(search_with(_kind(search, family), call, dataset, search, shared))

@@ -1,36 +1,133 @@
 """Hazard regression: the log hazard as an adaptive spline in time and the covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self, Unpack, cast
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
-from gamformula.formula.nodes import Call, Name
-from gamformula.models.candidates import Search, read_keywords
-from gamformula.models.hazard import HazardFit, time_of
-from gamformula.models.request import Request, Shared, with_shared_keywords
-from gamformula.models.searched import Searched
-from gamformula.models.searching import fit_by_search, read_formula
-from gamformula.models.source import Source
+import numpy as np
+import pandas as pd
+
+from gamformula.design.build import ModelFrame
+from gamformula.design.matrix import Design
+from gamformula.design.recipe import NewRows
+from gamformula.design.time_terms import time_of, timeless, timeless_columns, with_hinges
+from gamformula.errors import GamformulaError, listing
+from gamformula.fit import Fit, as_fit
+from gamformula.fitting.figure import stored_as
+from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
+from gamformula.fitting.pipeline import first_call
+from gamformula.fitting.scales import EXPONENTIAL, Scale
+from gamformula.fitting.search import search_with
+from gamformula.fitting.search_options import Search, read_keywords
+from gamformula.formula.response import response_label
+from gamformula.likelihoods.base import Likelihood
+from gamformula.likelihoods.hazard import Hazard
+from gamformula.models.searched import AdaptiveFit
+from gamformula.survival.grouped_times import right_censored
+from gamformula.tools.hazard_curves import predict_hazard
+from gamformula.tools.predict import Uncertainty
 
 
-class HareFit(Searched, HazardFit):
-    """A hazard regression, as `hare` returns it."""
+@stored_as("n_events")
+def _n_events(model: FittedModel) -> int:
+    return int(model.solution.posed.likelihood.response()["status"].sum())
 
-    _ordinary = HazardFit
-    _keywords = tuple(name for name in Searched._keywords if name != "basis")
 
-    def _fit_again(self, request: Request, source: Source) -> Self:
-        """Search again. Drawn times take the name of the observed ones, which predictions read."""
-        own, given = self._search.time, time_of(request.formula)
-        if isinstance(own, Name) and isinstance(given, Name) and own != given:
-            frame = source.frame.assign(**{own.name: source.frame[given.name]})
-            response = cast(Call, request.formula.response)
-            response = replace(
-                response, args=tuple(own if a == given else a for a in response.args)
+@dataclass(frozen=True)
+class HazardKind(ModelKind):
+    """The full likelihood of a hazard, whose logarithm is the linear predictor."""
+
+    name = "hare"
+    title = "hazard regression"
+    specials = ("cluster",)
+    distribution = "a hazard regression"
+    ratio = "Hazard ratio"
+    figures = (_n_events,)
+
+    def likelihood(self, rows: ModelFrame) -> Likelihood:
+        times, label = (
+            right_censored(rows.recipe.formula, rows.response),
+            response_label(rows.recipe.formula),
+        )
+        start = np.zeros(len(times.time)) if times.start is None else times.start
+        if (early := np.minimum(start, times.time) < 0).any():
+            raise GamformulaError(
+                f"The times of {label} are negative in rows {listing(rows.index[early])}. Measure "
+                "them from an origin before every row."
             )
-            request = replace(request, formula=replace(request.formula, response=response))
-            source, given = Source(None, frame, tuple(frame.columns)), own
-        return self._searched_again(request, source, replace(self._search, time=given))
+        counted = np.ones(len(start), dtype=bool) if rows.weights is None else rows.weights > 0
+        if not ((times.status == 1) & (times.time > 0) & counted).any():
+            raise GamformulaError(
+                f"The response {label} has no events after time 0. Check how the status is coded."
+            )
+        return Hazard(start, times.time, times.status == 1, rows.weights)
+
+    def design(self, rows: ModelFrame) -> Design:
+        recipe, times = rows.recipe, right_censored(rows.recipe.formula, rows.response).time
+        return with_hinges(recipe, rows.design.select(timeless_columns(recipe)), times)
+
+    def replay(self, model: FittedModel, frame: pd.DataFrame, likelihood: Likelihood) -> NewRows:
+        rows = timeless(model.recipe).replay(frame, model.call.environment)
+        times = likelihood.response()["time"][rows.complete]
+        return replace(rows, design=with_hinges(model.recipe, rows.design, times))
+
+    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        return {"link": Scale(quantity="Log hazard"), "response": Scale(EXPONENTIAL, "Hazard")}
+
+    def summary(self, model: FittedModel) -> SummaryLayout:
+        return SummaryLayout(opening=[f"n= {model.nobs}, number of events= {_n_events(model)}"])
+
+
+class HazardFit(Fit, kind=HazardKind):
+    """A hazard regression with a given formula, as `update` makes it from a fit of `hare`."""
+
+    @property
+    def n_events(self) -> int:
+        """The number of events."""
+        return _n_events(self._model)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str | None = None,
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        *,
+        times: Any = None,
+        p: Any = None,
+    ) -> Any:
+        """Predict hazards, survival, densities or quantiles, with covariates fixed from time 0.
+
+        Parameters
+        ----------
+        newdata, se_fit, interval, level
+            As for any fit.
+        type
+            "hazard", "cumhaz", "survival" or "density" at `times`, or "quantile" at `p`. "link" is
+            the log hazard at each row's own time, "response" that hazard, and "terms" its parts.
+            The default is "hazard" if `times` is given, and otherwise "link".
+        times
+            One time, or several, which then get a column each. By default each row's own.
+        p
+            The share that has had the event, or several. By default 0.5.
+
+        Examples
+        --------
+        >>> fit = gf.hare("Surv(time, status) ~ karno", gf.datasets.load("veteran"))
+        >>> fit.predict({"karno": [40, 80]}, type="survival", times=[30, 300]).round(2)
+           30.0   300.0
+        0   0.53   0.04
+        1   0.93   0.21
+        """
+        return predict_hazard(
+            self._model, newdata, type, Uncertainty.read(se_fit, interval, level), times, p
+        )
+
+
+class HareFit(AdaptiveFit, HazardFit, kind=HazardKind, searched=True):
+    """A hazard regression, as `hare` returns it."""
 
 
 @with_shared_keywords
@@ -74,8 +171,8 @@ def hare(
     >>> fit.predict({"karno": [40, 80], "age": 60}, type="quantile", p=0.5).round().tolist()
     [33.0, 151.0]
     """
-    parsed, source = read_formula(formula, data)
+    call, dataset = first_call(formula, data)
     options = {"interaction_order": interaction_order, "basis": "linear", "max_size": max_size}
     options |= {"criterion": criterion, "keep": keep, "knots": knots, "min_span": min_span}
-    search = Search(parsed, **read_keywords(options), time=time_of(parsed))
-    return cast(HareFit, fit_by_search(HareFit, {}, source, search, shared))
+    search = Search(call.formula, **read_keywords(options), time=time_of(call.formula))
+    return as_fit(search_with(HazardKind(), call, dataset, search, shared))

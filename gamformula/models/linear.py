@@ -1,49 +1,68 @@
 """Linear, generalised linear and additive models."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack, cast
 
 import numpy as np
 
-from gamformula.arrays import Floats
 from gamformula.design.build import ModelFrame
-from gamformula.errors import GamformulaError, warn
+from gamformula.errors import GamformulaError, Note
+from gamformula.fit import Fit, fit_formula
+from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
+from gamformula.fitting.scales import IDENTITY, Scale, Transform
 from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.families import Family, as_family, negative_binomial
 from gamformula.likelihoods.firth import Firth
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
 from gamformula.likelihoods.negative_binomial import NegativeBinomial
-from gamformula.models.fit import Fit
-from gamformula.models.fitting import fit_formula
-from gamformula.models.prediction import Target, Transform
-from gamformula.models.reporting import Parts
-from gamformula.models.request import Shared, with_shared_keywords
-from gamformula.models.responses import read_response, response_notes
+from gamformula.models.glm_response import read_response, response_notes
 from gamformula.reports.numbers import aligned, p_value_text, significant
 from gamformula.reports.table import Table
-from gamformula.solvers.problem import Problem
+from gamformula.solvers.solution import Solution
+from gamformula.tools.summary import (
+    adj_r_squared,
+    null_tests,
+    r_squared,
+)
+
+# What exp(coef) is, by the family and link, or else by the link alone.
+_RATIOS = {
+    "logit": "Odds ratio",
+    "binomial log": "Risk ratio",
+    "poisson log": "Rate ratio",
+    "quasipoisson log": "Rate ratio",
+    "negative_binomial log": "Rate ratio",
+    "log": "Ratio of means",
+}
 
 
-class GlmFit(Fit):
+@dataclass(frozen=True)
+class GlmKind(ModelKind):
     """A generalised linear or additive model."""
 
-    _name = "glm"
-    _title = "Generalised linear model"
+    family: Family
+    firth: bool = False
 
-    @classmethod
-    def _likelihood(cls, rows: ModelFrame, **own: Any) -> Likelihood:
-        family = as_family(own["family"])
+    name = "glm"
+    title = "generalised linear model"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", as_family(self.family))
+
+    def likelihood(self, rows: ModelFrame) -> Likelihood:
+        family = self.family
         response = read_response(rows, family)
         estimates_theta = family.name == "negative_binomial" and family.theta is None
-        smooths = [smooth for term in rows.recipe.terms for smooth in term.smooths]
+        smooths = [smooth for smooth, _ in rows.recipe.smooths]
         if family.theta is not None and any(len(s.penalties) and s.df is None for s in smooths):
             # Automatic smoothness follows mgcv, whose negative binomial has no dispersion.
             family = replace(family, fixed_dispersion=True)
-        if own["firth"] not in (True, False):
-            raise GamformulaError(f"firth must be True or False, not {own['firth']!r:.60}.")
-        if own["firth"]:
+        if self.firth not in (True, False):
+            raise GamformulaError(f"firth must be True or False, not {self.firth!r:.60}.")
+        if self.firth:
             if not family.fixed_dispersion or estimates_theta:
                 raise GamformulaError(f"firth=True needs a known dispersion, which {family} lacks.")
             if any(len(s.penalties) or s.smoother for s in smooths):
@@ -52,126 +71,153 @@ class GlmFit(Fit):
         likelihood = Glm(family, *response)
         return NegativeBinomial.of(likelihood) if estimates_theta else likelihood
 
-    @classmethod
-    def _input_notes(cls, rows: ModelFrame, problem: Problem) -> Sequence[str]:
-        likelihood = getattr(problem.likelihood, "counts", problem.likelihood)
-        return response_notes(rows, likelihood)  # type: ignore[arg-type]
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+        return response_notes(rows, cast(Glm, getattr(likelihood, "counts", likelihood)))
+
+    def check_partitions(self) -> None:
+        if self.firth:
+            raise GamformulaError(
+                "firth=True cannot be used on a Dask frame, because Firth's penalty is not a sum "
+                "over partitions."
+            )
 
     @property
-    def _asked_family(self) -> Family:
-        return as_family(self._request.own.get("family", "gaussian"))
+    def distribution(self) -> str:
+        return f"{self.family} with firth=True" if self.firth else str(self.family)
 
     @property
-    def family(self) -> Family:
-        """The family and its link, with the estimate of a negative binomial's theta."""
-        if not self._conventions.holds_extra:
-            return self._asked_family
-        return negative_binomial(float(np.exp(self._params[-1])), self._asked_family.link)
+    def ratio(self) -> str | None:
+        link = self.family.link.name
+        return _RATIOS.get(f"{self.family.name} {link}") or _RATIOS.get(link)
 
-    @property
-    def _distribution(self) -> str:
-        return f"{self._asked_family}{' with firth=True' * self._conventions.depends_on_design}"
+    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        link = self.family.link
+        inverse = Transform(link.inverse, link.derivative, model.estimates.eta_range)
+        return {
+            "link": Scale(),
+            "response": Scale(IDENTITY if link is LINKS["identity"] else inverse),
+        }
 
-    def _response_scale(self, kind: str) -> tuple[Transform, Transform] | None:
-        link = self._asked_family.link
-        plain = kind != "response" or link is LINKS["identity"]
-        return None if plain else (link.inverse, link.derivative)
+    def fitted_family(self, model: FittedModel) -> Family:
+        if not model.conventions.holds_extra:
+            return self.family
+        return negative_binomial(float(np.exp(model.params[-1])), self.family.link)
 
-    def _noise(self, target: Target) -> Floats | float:
-        if not self._conventions.sum_of_squares:
-            return super()._noise(target)
-        if self._request.shared["weights"] is None:
-            return self.dispersion
-        if target.is_new:
-            warn("The fit is weighted, so these are limits for a new response of weight 1.")
-            return self.dispersion
-        return self.dispersion / self._live.rows.weights  # type: ignore[operator]
+    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
+        title, formula, *others = lines
+        title = _additive(model, title) + (", with Firth's penalty" if self.firth else "")
+        lines = [title, formula, f"Family: {self.family.name}, link: {self.family.link.name}"]
+        if (levels := model.recipe.response_levels) is not None:
+            lines.append(f"Event: {' or '.join(map(repr, levels[1:]))}, against {levels[0]!r}")
+        return lines + others
 
-    @property
-    def _heading(self) -> str:
-        title, *lines = super()._heading.split("\n")
-        if any(term.smooths for term in self._recipe.terms):
-            title = title.replace("linear", "additive").replace("Linear", "Additive")
-        if self._conventions.layout != "squares":
-            lines.insert(1, f"Family: {self.family.name}, link: {self.family.link.name}")
-        if self._conventions.depends_on_design:
-            title += ", with Firth's penalty"
-        if (levels := self._recipe.response_levels) is not None:
-            others = " or ".join(map(repr, levels[1:]))
-            lines.insert(2, f"Event: {others}, against {levels[0]!r}")
-        return "\n".join([title, *lines])
-
-    def _closing_parts(self, tests: Table) -> Parts:
-        null_df = self.nobs - self._recipe.intercept
-        deviances = aligned([self.null_deviance, self.deviance], 5)
-        dfs = [significant(df, 5) for df in (null_df, self.df_residual)]
+    def summary(self, model: FittedModel) -> SummaryLayout:
+        null_df = model.nobs - model.recipe.intercept
+        deviances = aligned([model.null_deviance, model.deviance], 5)
+        dfs = [significant(df, 5) for df in (null_df, model.df_residual)]
         wide = [max(map(len, column)) for column in (deviances, dfs)]
         lines = [
             f"{name:>8} deviance: {value:>{wide[0]}}  on {df:>{wide[1]}}  degrees of freedom"
             for name, value, df in zip(("Null", "Residual"), deviances, dfs, strict=True)
         ]
-        scale = f"{self.family.name} family taken to be {significant(self.dispersion, 7)}"
-        parts: Parts = [f"(Dispersion parameter for {scale})"]
-        parts.append("\n".join([*lines, f"AIC: {significant(self.aic, 5)}"]))
-        if self._conventions.holds_extra:
-            theta = float(np.exp(self._params[-1]))
-            error = significant(theta * self._errors[-1], 3)
+        scale = f"{self.family.name} family taken to be {significant(model.dispersion, 7)}"
+        parts = [f"(Dispersion parameter for {scale})"]
+        parts.append("\n".join([*lines, f"AIC: {significant(model.aic, 5)}"]))
+        if model.conventions.holds_extra:
+            theta = float(np.exp(model.params[-1]))
+            error = significant(theta * model.errors[-1], 3)
             parts.append(f"Theta: {significant(theta)}, Std. Err.: {error}")
-        return [*parts, f"Number of iterations: {len(self._history)}"]
+        return SummaryLayout(
+            closing=[*parts, f"Number of iterations: {len(model.estimates.history)}"]
+        )
 
-    def _figures(self) -> dict[str, float]:
-        names = ("dispersion", "r_squared", "adj_r_squared")
-        return super()._figures() | {name: getattr(self, name) for name in names}
+    def glance(self, model: FittedModel) -> dict[str, float]:
+        return _shares(model)
 
 
-class LmFit(GlmFit):
+@dataclass(frozen=True)
+class LmKind(ModelKind):
     """A model fitted by least squares."""
 
-    _name = "lm"
-    _title = "Linear model"
-    _prediction_types = ("response", "link", "terms")
+    name = "lm"
+    title = "linear model"
+    distribution = "a least-squares fit"
 
-    @classmethod
-    def _likelihood(cls, rows: ModelFrame, **own: Any) -> Likelihood:
+    def likelihood(self, rows: ModelFrame) -> Likelihood:
         family = as_family("gaussian")
         return Glm(family, *read_response(rows, family), least_squares=True)
 
-    @property
-    def _distribution(self) -> str:
-        return "a least-squares fit"
+    def check_partitions(self) -> None:
+        """Sums of squares add."""
+
+    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        return {"response": Scale(), "link": Scale()}
+
+    def fitted_family(self, model: FittedModel) -> Family:
+        return as_family("gaussian")
+
+    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
+        return [_additive(model, lines[0]), *lines[1:]]
+
+    def summary(self, model: FittedModel) -> SummaryLayout:
+        tests, left, sigma = (
+            null_tests(model),
+            significant(model.df_residual, 5),
+            significant(_sigma(model)),
+        )
+        lines = [f"Residual standard error: {sigma} on {left} degrees of freedom"]
+        for statistic, df, p_value in tests.values():
+            lines += [
+                f"Multiple R-squared: {significant(r_squared(model))},  "
+                f"Adjusted R-squared: {significant(adj_r_squared(model))}",
+                f"F-statistic: {significant(statistic)} on {significant(df)} and {left} DF,  "
+                f"p-value: {p_value_text(p_value)}",
+            ]
+        opening = [_residual_quantiles(model.solution)] if model.solution.posed.in_memory else []
+        return SummaryLayout(tests=tests, opening=opening, closing=["\n".join(lines)])
+
+    def glance(self, model: FittedModel) -> dict[str, float]:
+        return _shares(model) | {"sigma": _sigma(model)}
+
+
+def _additive(model: FittedModel, title: str) -> str:
+    return (
+        title.replace("linear", "additive").replace("Linear", "Additive")
+        if model.recipe.smooths
+        else title
+    )
+
+
+def _shares(model: FittedModel) -> dict[str, float]:
+    return {
+        "dispersion": model.dispersion,
+        "r_squared": r_squared(model),
+        "adj_r_squared": adj_r_squared(model),
+    }
+
+
+def _sigma(model: FittedModel) -> float:
+    return float(np.sqrt(model.dispersion))
+
+
+def _residual_quantiles(solution: Solution) -> Table:
+    likelihood = solution.working.likelihood
+    values = np.quantile(likelihood.residuals(solution.at, "pearson"), [0, 0.25, 0.5, 0.75, 1])
+    heading = "Residuals:" if likelihood.weights is None else "Weighted Residuals:"
+    return Table([values], heading, index=[""], columns=["Min", "1Q", "Median", "3Q", "Max"])
+
+
+class GlmFit(Fit, kind=GlmKind):
+    """A generalised linear or additive model, as `glm` and `gam` return it."""
+
+
+class LmFit(GlmFit, kind=LmKind):
+    """A model fitted by least squares, as `lm` returns it."""
 
     @property
     def sigma(self) -> float:
         """The residual standard error."""
-        return float(np.sqrt(self.dispersion))
-
-    def _opening_parts(self) -> Parts:
-        solution = self._solution
-        if not solution.posed.design.n_rows:
-            return []
-        likelihood = solution.working.likelihood
-        residuals = likelihood.residuals(solution.at, "pearson")
-        weighted = likelihood.weights is not None
-        quartiles = np.quantile(residuals, [0, 0.25, 0.5, 0.75, 1])
-        heading = "Weighted " * weighted + "Residuals:"
-        return [
-            Table([quartiles], heading, index=[""], columns=["Min", "1Q", "Median", "3Q", "Max"])
-        ]
-
-    def _closing_parts(self, tests: Table) -> Parts:
-        left = significant(self.df_residual, 5)
-        lines = [f"Residual standard error: {significant(self.sigma)} on {left} degrees of freedom"]
-        for statistic, df, p_value in tests.to_numpy():
-            lines += [
-                f"Multiple R-squared: {significant(self.r_squared)},  "
-                f"Adjusted R-squared: {significant(self.adj_r_squared)}",
-                f"F-statistic: {significant(statistic)} on {significant(df)} and {left} DF,  "
-                f"p-value: {p_value_text(p_value)}",
-            ]
-        return ["\n".join(lines)]
-
-    def _figures(self) -> dict[str, float]:
-        return super()._figures() | {"sigma": self.sigma}
+        return _sigma(self._model)
 
 
 @with_shared_keywords
@@ -187,11 +233,10 @@ def lm(formula: str, data: Any, **shared: Unpack[Shared]) -> LmFit:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.lm("mpg ~ wt + factor(cyl)", gf.datasets.load("mtcars")).coef.round(2).to_dict()
     {'(Intercept)': 33.99, 'wt': -3.21, 'factor(cyl)6': -4.26, 'factor(cyl)8': -6.07}
     """
-    return fit_formula(LmFit, formula, data, {}, shared)
+    return fit_formula(LmKind(), formula, data, shared)
 
 
 @with_shared_keywords
@@ -218,12 +263,11 @@ def glm(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> fit = gf.glm("low ~ s(lwt, 3) + smoke", gf.datasets.load("birthwt"), family="binomial")
     >>> fit.coef.round(1).to_dict()
     {'(Intercept)': -1.1, 'smoke': 0.6}
     """
-    return fit_formula(GlmFit, formula, data, {"family": as_family(family), "firth": firth}, shared)
+    return fit_formula(GlmKind(family, firth), formula, data, shared)
 
 
 gam = glm

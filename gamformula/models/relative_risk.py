@@ -1,31 +1,29 @@
-"""What Cox and matched fits share: risks that are only relative, and R's report on them."""
+"""What Cox and matched models share: risks that are only relative, and R's report on them."""
 
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
 import numpy as np
-import pandas as pd
 
-from gamformula.arrays import Floats, Integers
-from gamformula.design.blocks import IndicatorBlock, sum_by
-from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError, one_of
+from gamformula.fit import Fit
+from gamformula.fitting.figure import Figure, stored_as
+from gamformula.fitting.model import FittedModel, ModelKind, Parts, SummaryLayout, Tests
+from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.inference.comparison import Tester
 from gamformula.inference.concordance import Concordance, concordance
 from gamformula.inference.tails import chi_squared_tail, cutoff
-from gamformula.lazy import cached_property
-from gamformula.likelihoods.base import Point
 from gamformula.likelihoods.cox import Cox
-from gamformula.models.core import kept
-from gamformula.models.fit import Fit
-from gamformula.models.prediction import Target, Transform
-from gamformula.models.reporting import Parts
-from gamformula.models.request import Robust
-from gamformula.models.source import is_dask
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.covariance import inverse_form
-from gamformula.solvers.problem import Problem
+from gamformula.tools import relative_risks
+from gamformula.tools.predict import Uncertainty
+from gamformula.tools.relative_risks import mean_offset, n_rows, stratum_means
+from gamformula.tools.summary import (
+    wald_columns,
+)
 
 _TEST_TITLES = {
     "Likelihood ratio": "Likelihood ratio test",
@@ -35,132 +33,132 @@ _TEST_TITLES = {
 }
 
 
-class Uncertainty(NamedTuple):
-    """What `predict` was asked to add to its estimates."""
-
-    se_fit: bool
-    interval: str | None
-    level: float
+@stored_as("has_concordance")
+def _has_concordance(model: FittedModel) -> bool:
+    """The concordance needs all the rows in one place."""
+    return model.solution.posed.in_memory
 
 
-def _weights(part: Problem) -> Floats:
-    weights = part.likelihood.weights
-    return np.ones(part.design.n_rows) if weights is None else weights
+@stored_as("concordance")
+@np.errstate(all="ignore")
+def _concordance(model: FittedModel) -> Concordance:
+    return concordance(cast(RelativeRiskKind, model.kind).ranking(model), model.solution.at)
 
 
-def _column_sums(part: Problem, columns: Integers) -> Floats:
-    """For every column its sum, the weight summed over, and its values other than -1, 0 and 1.
+@dataclass(frozen=True)
+class RelativeRiskKind(ModelKind):
+    """A model whose likelihood compares rows within strata, so that it has no intercept."""
 
-    The last are counted in `columns` only. R weights the sums, except for (start, stop] data.
-    """
-    design, weights = part.design, _weights(part)
-    weights = np.sign(weights) if "start" in part.likelihood.response() else weights
-    dummies = [at for at, b in design.coded if isinstance(b, IndicatorBlock) and b.scale is None]
-    columns = np.setdiff1d(columns, np.concatenate([[], *dummies]))
-    others = np.zeros(design.width)
-    for _, values in design.select(columns).dense_chunks():
-        others[columns] += ((values != 0) & (np.abs(values) != 1)).sum(axis=0)
-    return np.array([design.rmatvec(weights), np.full(design.width, weights.sum()), others])
+    absorbs_constant = True
+    figures: ClassVar[tuple[Figure[Any], ...]] = (
+        n_rows,
+        stratum_means,
+        mean_offset,
+        _has_concordance,
+        _concordance,
+    )
+    # The types of prediction beyond "lp", "risk", "terms" and "link".
+    absolute_types: ClassVar[tuple[str, ...]]
 
-
-class RelativeRiskFit(Fit):
-    """A fit whose likelihood compares rows within strata, so that it has no intercept."""
-
-    _absorbs_constant = True
-    _prediction_types: ClassVar[tuple[str, ...]] = ("lp", "risk", "terms", "link", "expected")
-    # Types that `_predict_absolute` answers.
-    _absolute_types: ClassVar[tuple[str, ...]] = ("expected",)
-    _own_residuals: ClassVar[tuple[str, ...]] = ("dfbeta", "dfbetas", "partial")
-
-    @property
-    def _ranking(self) -> Cox:
+    def ranking(self, model: FittedModel) -> Cox:
         """The risk sets within which the concordance compares rows."""
         raise NotImplementedError
 
-    def _predict_absolute(self, newdata: Any, kind: str, wanted: Uncertainty) -> Any:
+    def predict_absolute(
+        self, model: FittedModel, newdata: Any, type: str, wanted: Uncertainty
+    ) -> Any:
+        """Predict one of `absolute_types`."""
         raise NotImplementedError
 
-    @cached_property
-    def _sandwich(self) -> Robust | None:
-        """As in R, weights that are not whole numbers are sampling weights."""
-        robust = super()._sandwich
-        if robust is not None or self._request.shared["weights"] is None:
-            return robust
-        sampled = self._solution.posed.total(lambda part: np.count_nonzero(_weights(part) % 1))
-        return Robust("HC0", small_sample=False) if sampled else None
+    def check_partitions(self) -> None:
+        """Strata add, and no stratum is split between partitions."""
 
-    @kept
-    def _in_memory(self) -> bool:
-        """Whether the rows are all in one place, as the concordance needs them."""
-        return bool(self._solution.posed.design.n_rows)
+    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        return {
+            "link": Scale(),
+            "response": Scale(EXPONENTIAL, "Risk relative to the sample's means"),
+        }
 
-    @cached_property
-    def _at(self) -> Point:
-        """The estimate in the user's own columns, with any curves in the offset."""
-        solution = self._solution
-        return Point(solution.posed.design, solution.working.offset, solution.params)
+    def summary(self, model: FittedModel) -> SummaryLayout:
+        shown, tests = model.parametric, _null_tests(model)
+        table = wald_columns(model, shown).set_axis(["coef", "robust se", "z", "Pr(>|z|)"], axis=1)
+        estimates, reach = model.reported[shown], cutoff(0.95) * model.errors[shown]
+        with np.errstate(over="ignore"):
+            ratios = np.exp([estimates, -estimates, estimates - reach, estimates + reach])
+        table.insert(1, "exp(coef)", ratios[0])
+        table.insert(2, "se(coef)", model.errors_under(model.solution.covariance)[shown])
+        table = Table(table if model.is_robust else table.drop(columns="robust se"))
+        columns = ["exp(coef)", "exp(-coef)", "lower .95", "upper .95"]
+        body = [table, Table(ratios.T, index=table.index, columns=columns)] if len(table) else []
+        counts = f"n= {n_rows(model)}, number of events= {int(model.nobs)}"
+        return SummaryLayout(table, body, tests, [counts], _closing(model, tests))
 
-    @kept
-    def _column_means(self) -> Floats:
-        """R's centres: means, but 0 for columns of -1, 0 and 1 only, and for smooths."""
-        parametric = self._parametric
-        sums, weight, other_values = self._solution.posed.total(
-            lambda part: _column_sums(part, parametric)
+    def glance(self, model: FittedModel) -> dict[str, float]:
+        figures: dict[str, float] = {"n": n_rows(model), "n_events": int(model.nobs)}
+        if _has_concordance(model):
+            found = _concordance(model)
+            figures |= {"concordance": found.estimate, "concordance_se": found.se}
+        return figures
+
+
+@np.errstate(all="ignore")
+def _null_tests(model: FittedModel) -> Tests:
+    if model.edf < 1e-8:
+        return {}
+    solution = model.solution
+    found = {"Likelihood ratio": model.null_deviance - model.deviance}
+    if not model.estimates.curves:
+        everything = np.arange(solution.posed.size)
+        found["Wald"] = Tester("Wald", lambda _: model.covariance).wald(solution, everything)
+        working, zero = solution.working, np.zeros(solution.working.size)
+        null, penalty = working.evaluate(zero), np.diag(working.ridge)
+        found["Score"] = inverse_form(null.information.dense() + penalty, null.score)[0]
+        if model.is_robust:
+            clusters = model.clusters
+            products = working.total(
+                lambda part: part.likelihood.score_products(part.at(zero), 1.0, clusters)
+            )
+            found["Robust score"] = inverse_form(products + penalty, null.score)[0]
+    df = model.edf
+    return {name: (x, df, float(chi_squared_tail(x, df))) for name, x in found.items()}
+
+
+def _closing(model: FittedModel, tests: Tests) -> Parts:
+    if not tests:
+        return [f"Null model: log likelihood= {significant(model.loglik, 7)}"]
+    lines = []
+    if _has_concordance(model):
+        found = _concordance(model)
+        lines.append(f"Concordance= {found.estimate:.3f}  (se = {found.se:.3f})")
+    for name, (statistic, df, p) in tests.items():
+        lines.append(
+            f"{_TEST_TITLES[name]}= {significant(round(statistic, 2), 12)}  on "
+            f"{significant(df, 3)} df,   p={p_value_text(p, 1)}"
         )
-        return np.where(other_values > 0, sums / weight, 0)
+    note = (
+        "(Note: the likelihood ratio and score tests assume independent rows and weights that\n"
+        "count them; the Wald and robust score tests do not.)"
+    )
+    return ["\n".join(lines), note if model.is_robust else ""]
 
-    @kept
-    def _stratum_means(self) -> Floats:
-        """The mean of each column in each stratum, shape (columns, strata)."""
-        rows, weights = self._live.rows, _weights(self._solution.posed)
-        if rows.strata is None:
-            return np.empty((rows.design.width, 0))
-        totals = sum_by(rows.strata.codes, weights, len(rows.strata.levels))
-        means = np.zeros((rows.design.width, len(totals)))
-        sums = rows.design.group_sums(weights, rows.strata.codes, len(totals))
-        means[self._parametric] = sums[self._parametric] / np.where(totals > 0, totals, 1)
-        return means
 
-    @kept
-    def _mean_offset(self) -> float:
-        total = self._solution.posed.total(
-            lambda part: 0 if part.offset is None else part.offset @ (_weights(part) > 0)
-        )
-        return float(total) / self._n_rows
+class RelativeRiskFit(Fit):
+    """What the fits of `coxph` and `clogit` share."""
 
-    def _centre(self, kind: str) -> Floats | None:
-        return None if kind in ("lp", "risk") else self._column_means
+    @property
+    def concordance(self) -> float:
+        """The share of comparable pairs in which the event has the higher risk; ties count half."""
+        return _concordance(self._model).estimate
 
-    def _response_scale(self, kind: str) -> tuple[Transform, Transform] | None:
-        return (np.exp, np.exp) if kind in ("risk", "response") else None
+    @property
+    def concordance_se(self) -> float:
+        """The standard error of `concordance`, by the infinitesimal jackknife."""
+        return _concordance(self._model).se
 
-    def _target(self, newdata: Any, *, response: bool = False, strata: bool = False) -> Target:
-        if isinstance(newdata, Target):
-            return newdata
-        return super()._target(newdata, response=response, strata=strata)
-
-    def _relative_to(self, reference: str, newdata: Any) -> Target:
-        """The rows to predict for, less the reference's columns."""
-        by_stratum = reference == "strata" and bool(self._recipe.strata)
-        try:
-            target = self._target(newdata, strata=by_stratum)
-        except GamformulaError as error:
-            self._target(newdata)
-            raise GamformulaError(
-                f'{error} Risks are relative to the mean of a row\'s stratum; reference="sample" '
-                "needs no strata."
-            ) from None
-        if reference == "zero":
-            return target
-        rows, offset = target.rows, target.rows.offset
-        centres = self._column_means[:, None]
-        if rows.strata is not None and by_stratum:
-            centres = self._stratum_means[:, rows.strata.codes]
-            offset = None if offset is None else offset - self._mean_offset
-        moved = np.flatnonzero(centres.any(axis=1))
-        values = rows.design.select(moved).dense().T - centres[moved]
-        design: Design = rows.design.replacing(moved, values)
-        return replace(target, rows=replace(rows, design=design, offset=offset))
+    @property
+    def n_events(self) -> int:
+        """The number of events, or of cases."""
+        return int(self.nobs)
 
     def predict(
         self,
@@ -194,23 +192,20 @@ class RelativeRiskFit(Fit):
         >>> fit.predict({"age": [50, 70]}, type="risk").round(3).tolist()
         [0.792, 1.152]
         """
-        kind = "lp" if type is None else one_of("type", type, self._prediction_types)
-        if newdata is None and self._workings is not None:
-            newdata = self._workings.source.lazy(self._workings.rows)
-        if is_dask(newdata) and kind not in self._absolute_types:
-            from gamformula.models.partitioned import predict_lazily
-
-            return predict_lazily(self, newdata, kind, se_fit, interval, level, reference=reference)
-        if kind in ("lp", "risk"):
-            reference = one_of("reference", reference or "strata", ("strata", "sample", "zero"))
-            with np.errstate(all="ignore"):
-                newdata = self._relative_to(reference, newdata)
-        elif reference is not None:
+        kind, wanted = (
+            cast(RelativeRiskKind, self._model.kind),
+            Uncertainty.read(se_fit, interval, level),
+        )
+        type = one_of(
+            "type",
+            "lp" if type is None else type,
+            ("lp", "risk", "terms", "link", *kind.absolute_types),
+        )
+        if reference is not None and type not in ("lp", "risk"):
             raise GamformulaError('reference= belongs to type="lp" and type="risk".')
-        if kind not in self._absolute_types:
-            return super().predict(newdata, kind, se_fit, interval, level)
-        with np.errstate(all="ignore"):
-            return self._predict_absolute(newdata, kind, Uncertainty(se_fit, interval, level))
+        if type in kind.absolute_types:
+            return kind.predict_absolute(self._model, newdata, type, wanted)
+        return relative_risks.predict_relative(self._model, newdata, type, wanted, reference)
 
     def residuals(self, type: str | None = None) -> Any:
         """Give residuals on the data's index.
@@ -229,118 +224,4 @@ class RelativeRiskFit(Fit):
         >>> fit.residuals().round(3).tolist()[:3]
         [0.164, -0.243, -2.566]
         """
-        kind = "coxsnell" if type in ("cox-snell", "cox_snell") else type or "martingale"
-        one_of("type", kind, (*self._conventions.residual_types, *self._own_residuals))
-        with np.errstate(all="ignore"):
-            return self._residuals(kind)
-
-    def _residuals(self, kind: str) -> Any:
-        if kind == "score":
-            scores = self._solution.posed.likelihood.residuals(self._at, kind)
-            return self._by_row(scores[:, self._parametric], list(self._index(self._parametric)))
-        if kind == "dfbeta":
-            return self.dfbeta()
-        if kind == "dfbetas":
-            return self.dfbeta() / self._model_errors[self._estimable]
-        if kind == "partial":
-            return self.predict(type="terms") + super().residuals().to_numpy()[:, None]
-        return super().residuals(kind)
-
-    @property
-    def _estimable(self) -> Integers:
-        return self._parametric[~self._aliased[self._parametric]]
-
-    @property
-    def _model_errors(self) -> Floats:
-        """The standard errors that the information gives, even if ours are robust."""
-        return np.where(self._aliased, np.nan, np.sqrt(self._solution.covariance.diagonal()))
-
-    @kept
-    def _concordance(self) -> Concordance:
-        with np.errstate(all="ignore"):
-            return concordance(self._ranking, self._solution.at)
-
-    @property
-    def concordance(self) -> float:
-        """The share of comparable pairs in which the event has the higher risk; ties count half."""
-        return self._concordance.estimate
-
-    @property
-    def concordance_se(self) -> float:
-        """The standard error of `concordance`, by the infinitesimal jackknife."""
-        return self._concordance.se
-
-    @property
-    def n_events(self) -> int:
-        """The number of events, or of cases."""
-        return int(self.nobs)
-
-    @kept
-    def _n_rows(self) -> int:
-        return int(self._solution.posed.total(lambda part: np.count_nonzero(_weights(part))))
-
-    def _coefficient_table(self) -> Table:
-        shown = self._parametric
-        table = self._wald_columns(shown)
-        table.columns = pd.Index(["coef", "robust se", "z", "Pr(>|z|)"])
-        with np.errstate(over="ignore"):
-            table.insert(1, "exp(coef)", np.exp(table["coef"]))
-        table.insert(2, "se(coef)", self._model_errors[shown])
-        return Table(table if self._is_robust else table.drop(columns="robust se"))
-
-    def _coefficient_parts(self, table: Table) -> Parts:
-        estimates, errors = self._estimates[self._parametric], self._errors[self._parametric]
-        reach = cutoff(0.95, np.inf) * errors
-        logs = np.column_stack([estimates, -estimates, estimates - reach, estimates + reach])
-        columns = ["exp(coef)", "exp(-coef)", "lower .95", "upper .95"]
-        with np.errstate(over="ignore"):
-            return [table, Table(np.exp(logs), index=table.index, columns=columns)] * bool(
-                len(table)
-            )
-
-    @np.errstate(all="ignore")
-    def _model_tests(self) -> dict[str, tuple[float, float, float]]:
-        if self.edf < 1e-8:
-            return {}
-        solution = self._solution
-        found = {"Likelihood ratio": self.null_deviance - self.deviance}
-        if not self._curves:
-            everything = np.arange(solution.posed.size)
-            found["Wald"] = Tester("Wald", lambda _: self._covariance).wald(solution, everything)
-            working, zero = solution.working, np.zeros(solution.working.size)
-            null, penalty = working.evaluate(zero), np.diag(working.ridge)
-            found["Score"] = inverse_form(null.information.dense() + penalty, null.score)[0]
-            if self._is_robust:
-                clusters = self._clusters
-                products = working.total(
-                    lambda part: part.likelihood.score_products(part.at(zero), 1.0, clusters)
-                )
-                found["Robust score"] = inverse_form(products + penalty, null.score)[0]
-        df = self.edf
-        return {name: (x, df, float(chi_squared_tail(x, df))) for name, x in found.items()}
-
-    def _opening_parts(self) -> Parts:
-        return [f"n= {self._n_rows}, number of events= {self.n_events}"]
-
-    def _closing_parts(self, tests: Table) -> Parts:
-        if not len(tests):
-            return [f"Null model: log likelihood= {significant(self.loglik, 7)}"]
-        lines = []
-        if self._in_memory:
-            lines.append(f"Concordance= {self.concordance:.3f}  (se = {self.concordance_se:.3f})")
-        for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True):
-            lines.append(
-                f"{_TEST_TITLES[name]}= {significant(round(statistic, 2), 12)}  on "
-                f"{significant(df, 3)} df,   p={p_value_text(p, 1)}"
-            )
-        note = (
-            "(Note: the likelihood ratio and score tests assume independent rows and weights that\n"
-            "count them; the Wald and robust score tests do not.)"
-        )
-        return ["\n".join(lines), note * self._is_robust]
-
-    def _figures(self) -> dict[str, float]:
-        figures = super()._figures() | {"n": self._n_rows, "n_events": self.n_events}
-        if self._in_memory:
-            figures |= {"concordance": self.concordance, "concordance_se": self.concordance_se}
-        return figures
+        return relative_risks.residuals(self._model, type)

@@ -46,6 +46,8 @@ class RunningLines(BuiltIn):
 class SuperSmoother(BuiltIn):
     """Running lines whose span is chosen at each point by local cross-validation."""
 
+    chooses_span = True
+
     def on(self, x: Floats) -> Scatterplot:
         return _Super(_Sorted(x))
 

@@ -127,6 +127,9 @@ class _StandIn:
     _OF_THE_KIND = frozenset(
         (
             "conventions",
+            "table_labels",
+            "is_rowwise",
+            "shares_risk_sets",
             "extra_names",
             "eta_range",
             "escapes",

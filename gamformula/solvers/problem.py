@@ -136,6 +136,12 @@ class Problem:
             free[penalty.columns[penalty.penalised]] = False
         return np.flatnonzero(free)
 
+    @property
+    def row_weights(self) -> Floats:
+        """The prior weights of the rows here; ones if there are none."""
+        weights = self.likelihood.weights
+        return np.ones(self.design.n_rows) if weights is None else weights
+
     def column_squares(self) -> Floats:
         """The sum of squares of each column."""
         squares: Floats = self.total(

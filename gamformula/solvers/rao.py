@@ -19,7 +19,6 @@ from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
-from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.covariance import Covariance, invert_damped
 from gamformula.solvers.newton import curvature
 from gamformula.solvers.spline_model import SplineModel, hinges_of, widened
@@ -78,7 +77,7 @@ class Rao:
     def __init__(self, model: SplineModel) -> None:
         self.model, self.space, self.problem = model, model.space, model.ascent.problem
         problem, theta = self.problem, model.ascent.theta
-        self.independent = isinstance(problem.likelihood, RowLikelihood)
+        self.independent = problem.likelihood.is_rowwise
         working = problem.likelihood.working(problem.at(theta))
         self.scores, self.weights = working.score, working.weight
         timed = [column for at, _ in problem.design.time_blocks for column in at]

@@ -7,6 +7,7 @@ from scipy import stats
 from solvers.test_backfit import frozen_sample, sample
 
 import gamformula as gf
+from gamformula.fit import model_of
 from gamformula.inference.quadratic_forms import weighted_chi_square_tail
 from gamformula.inference.smooth_tests import surplus_df
 
@@ -64,7 +65,7 @@ def test_the_surplus_is_what_mgcv_adds_to_the_edf_for_tests(r):
     code = """f <- mgcv::gam(y ~ s(x) + s(g, bs = "re"), data = d, method = "REML")
         sum(f$edf1 - f$edf)"""
     fit = gf.gam('y ~ s(x) + s(g, bs="re")', data)
-    assert surplus_df(fit._solution) == pytest.approx(r(code, d=data), rel=1e-3)
+    assert surplus_df(model_of(fit).solution) == pytest.approx(r(code, d=data), rel=1e-3)
 
 
 def test_a_single_bend_gets_the_t_test_however_much_it_is_shrunk():

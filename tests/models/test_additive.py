@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from solvers.test_backfit import MODELS, frozen_sample, sample
 
 import gamformula as gf
+from gamformula.fit import model_of
 
 
 def test_simulated_df_of_a_parametric_term_is_its_number_of_columns():
@@ -95,7 +96,7 @@ def test_overlapping_smooths_warn_and_have_the_sum_of_mgcv(r):
     with pytest.warns(gf.GamformulaWarning, match=r"overlap: te\(x, z\), s\(x\)"):
         fit = gf.gam("y ~ te(x, z) + s(x)", frozen_sample())
     assert_allclose(fit.fitted, expected, atol=5e-3)
-    assert not gf.gam("y ~ x + s(x) + s(z) + ti(x, z)", frozen_sample())._notes
+    assert not model_of(gf.gam("y ~ x + s(x) + s(z) + ti(x, z)", frozen_sample())).estimates.notes
 
 
 def test_a_smooth_that_shrinks_to_a_line_is_no_gain_on_the_line():

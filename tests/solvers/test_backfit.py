@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gamformula as gf
+from gamformula.fit import model_of
 from gamformula.smooths.local_regression import LocalRegression
 from gamformula.smooths.running_lines import RunningLines
 
@@ -69,7 +70,7 @@ def test_backfitting_splines_reaches_the_joint_fit(model):
 def test_the_curve_is_the_smooth_of_its_own_partial_residuals(model):
     data = sample()
     fit = MODELS[model]("lo(x) + s(z, 3) + u", data)
-    solution, x = fit._solution, data.x.to_numpy()
+    solution, x = model_of(fit).solution, data.x.to_numpy()
     working = solution.working.likelihood.working(solution.at)
     weights = np.maximum(working.weight, 1e-12)
     curve = fit.predict(type="terms")["lo(x)"].to_numpy()

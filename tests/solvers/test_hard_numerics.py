@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import gamformula as gf
+from gamformula.fit import model_of
 
 BIRTHS = gf.datasets.load("birthwt").assign(
     set=np.arange(189) % 59, band=lambda d: pd.qcut(d.bwt, 3)
@@ -38,9 +39,9 @@ def test_the_fast_path_gives_way_to_qr():
     x = np.arange(32.0) / 16
     with pytest.warns(gf.GamformulaWarning, match="perfect"):
         fit = gf.lm("y ~ poly(x, 10, raw=TRUE)", {"x": x, "y": np.polyval(np.ones(11), x)})
-    assert fit._solution.coordinates.rotated is not None
+    assert model_of(fit).solution.coordinates.rotated is not None
     assert fit.coef.to_numpy() == pytest.approx(1, abs=1e-7)
-    assert gf.lm("bwt ~ age", BIRTHS)._solution.coordinates.is_identity
+    assert model_of(gf.lm("bwt ~ age", BIRTHS)).solution.coordinates.is_identity
 
 
 def test_a_raw_polynomial_predicts_as_an_orthogonal_one():
@@ -86,7 +87,7 @@ def test_a_large_factor_gives_the_within_estimate():
     assert fit.coef.iloc[2] == pytest.approx(x @ y / (x @ x))
     assert fit.se.iloc[2] == pytest.approx(fit.sigma / np.sqrt(x @ x))
     assert list(fit.coef.index[fit.coef.isna()]) == ["factor(g)9998"]
-    assert fit._covariance.root.shape[1] == 3
+    assert model_of(fit).covariance.root.shape[1] == 3
 
 
 def test_extreme_weights_pin_a_row():

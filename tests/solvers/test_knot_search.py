@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import gamformula as gf
-from gamformula.models.searching import prepare
+from gamformula.fit import model_of
+from gamformula.fitting.pipeline import refit
+from gamformula.fitting.search import prepare
 from gamformula.solvers.knot_search import with_functions
 from gamformula.solvers.rao import Rao
 from gamformula.solvers.spline_model import SplineModel
@@ -37,9 +39,10 @@ def study(n=300, seed=0):
     )
 
 
-def model_of(fit, functions):
-    base, candidates = prepare(fit._request, fit._live.source, fit._search)
-    return with_functions(SplineModel.of(candidates.space, base._solution), functions), candidates
+def spline_model(fit, functions):
+    model = model_of(fit)
+    base, candidates = prepare(model.kind, model.call, model.data.dataset, model.call.search)
+    return with_functions(SplineModel.of(candidates.space, base.solution), functions), candidates
 
 
 def scan(model, number=0):
@@ -61,7 +64,7 @@ def test_running_sums_equal_the_textbook_formula(seed, basis, origin):
     x = (data["x"] + origin).to_numpy()
     sides = {"family": "poisson", "weights": "w", "offset": "shift"}
     fit = gf.adaptive("count ~ x + z + g", data.assign(x=x), basis=basis, max_size=3, **sides)
-    model, _ = model_of(fit, [X, Z, G, ((0, origin + 4.0),)])
+    model, _ = spline_model(fit, [X, Z, G, ((0, origin + 4.0),)])
 
     def spline(knots):
         if basis == "cubic":
@@ -114,13 +117,13 @@ def test_a_cubic_spline_with_many_knots_keeps_its_digits():
 def test_compared_rows_give_the_score_test_of_the_larger_model(search, formula):
     fit = search(formula, study(), interaction_order=2, max_size=4)
     functions = [X, Z, G] + [((3, 0.5),), ((0, None), (3, 0.5))] * (search is gf.hare)
-    model, candidates = model_of(fit, functions)
-    small = fit._refit(candidates.formula(functions))
+    model, candidates = spline_model(fit, functions)
+    small = refit(model_of(fit), candidates.formula(functions))
 
     def score_test(function):
-        large = fit._refit(candidates.formula([*functions, function]))
-        theta = small.coef.reindex(large.coef.index, fill_value=0).to_numpy()
-        at = large._solution.posed.evaluate(theta)
+        large = refit(model_of(fit), candidates.formula([*functions, function]))
+        theta = small.labelled(small.params).reindex(large.recipe.names, fill_value=0).to_numpy()
+        at = large.solution.posed.evaluate(theta)
         return at.score @ np.linalg.solve(at.information.dense(), at.score)
 
     offered = model.space.addable(model.functions)
@@ -139,7 +142,7 @@ def test_compared_rows_give_the_score_test_of_the_larger_model(search, formula):
 def test_wald_statistics_are_those_of_the_ordinary_fit():
     data = study()
     fit = gf.adaptive("y ~ x + z + g", data, family="binomial", max_size=3)
-    model, _ = model_of(fit, [X, G, ((0, 5.0),), Z])
+    model, _ = spline_model(fit, [X, G, ((0, 5.0),), Z])
     plain = gf.glm("y ~ x + g + pmax(x - 5, 0) + z", data, family="binomial")
     wanted = plain.drop1(test="Wald").iloc[1:, -2]
     np.testing.assert_allclose([model.wald(f) for f in model.functions], wanted, rtol=1e-3)
@@ -156,8 +159,8 @@ def test_every_model_on_the_path_is_allowable_and_has_its_formula(seed, basis, s
     data["u"] = np.sin(data["x"]) * (data["z"] + (data["g"] == "a")) * 3 + data["shift"]
     options = {"interaction_order": 2, "basis": basis, "min_span": span, "max_size": 22}
     fit = gf.adaptive("u ~ x + z + g", data, **options)
-    _, candidates = model_of(fit, [])
-    steps = fit._path.steps
+    _, candidates = spline_model(fit, [])
+    steps = model_of(fit).call.search.path.steps
     for step in steps:
         present = set(step.functions)
         for function in present:

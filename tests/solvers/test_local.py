@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from solvers.test_backfit import MODELS, frozen_sample, sample
 
 import gamformula as gf
+from gamformula.fit import model_of
 from gamformula.smooths.running_lines import RunningLines
 
 
@@ -32,7 +33,7 @@ def test_given_the_baselines_each_window_holds_a_poisson_fit(model, event):
     data = sample(120).sort_values("x", ignore_index=True)
     fit = MODELS[model]("rl(x, span=0.6) + u", data, algorithm="local")
     curve = fit.predict(type="terms")["rl(x, span = 0.6)"]
-    expected = fit._solution.working.likelihood.fitted(fit._solution.at)
+    expected = model_of(fit).solution.working.likelihood.fitted(model_of(fit).solution.at)
     data = data.assign(exposure=expected / np.exp(curve))
     gaps = []
     for row in (0, 30, 77, 119):

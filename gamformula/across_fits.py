@@ -1,0 +1,77 @@
+"""The functions that take several fits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gamformula.errors import GamformulaError
+from gamformula.fit import Fit, model_of
+from gamformula.inference.repetition import Seed
+from gamformula.reports.table import Table
+from gamformula.tools import nested_fits, side_by_side
+
+
+def anova(
+    *fits: Fit,
+    test: str | None = None,
+    n: int = 999,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+) -> Table:
+    """Test each of several nested fits against the one before.
+
+    Parameters
+    ----------
+    *fits
+        Fits of one response on the same rows. With one fit, this is `fit.anova()`.
+    test
+        "F", "LRT" (or "Chisq"), "Rao" or "Wald", with the default of `Fit.anova`; or "bootstrap",
+        which simulates the likelihood-ratio statistic from the smaller model.
+    n, seed, n_jobs
+        For the bootstrap: the number of simulations, their seed, and the processes to use.
+
+    Examples
+    --------
+    >>> small = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+    >>> gf.anova(small, small.update(". ~ . + hp"))["F"].round(2).tolist()
+    [nan, 12.38]
+    """
+    return nested_fits.anova([*map(model_of, fits)], test, n, seed, n_jobs)
+
+
+def compare(
+    *fits: Fit,
+    names: Sequence[str] | None = None,
+    folds: Any = 10,
+    loss: Any = None,
+    groups: Any = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+) -> Table:
+    """Set fits side by side. They need not be nested, or of one family.
+
+    Parameters
+    ----------
+    names
+        The labels of the columns; by default "Model 1", "Model 2", ...
+    folds, groups, seed, n_jobs
+        As for `Fit.cross_validate`. Every fit gets the same folds. With `folds=None` there is no
+        cross-validation.
+    loss
+        By default the deviance; if the fits' deviances differ in kind, the squared error or else
+        the concordance.
+
+    Returns
+    -------
+    Table
+        A column for each fit. The rows are the coefficients, then `nobs`, `edf`, `deviance`,
+        `r_squared`, `adj_r_squared`, `cp`, `aic`, `bic`, `cv_loss` and `cv_se`, where they apply.
+
+    Examples
+    --------
+    >>> small = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+    >>> gf.compare(small, small.update(". ~ . + hp")).loc["aic"].round(1).tolist()
+    [166.0, 156.7]
+    """
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise GamformulaError("compare takes one or more fits, as in gf.compare(first, second).")
+    return side_by_side.compare([*map(model_of, fits)], names, folds, loss, groups, seed, n_jobs)

@@ -1,0 +1,946 @@
+"""`Fit`: what users hold. Each method is a docstring and a call to a tool."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import pandas as pd
+
+from gamformula.errors import GamformulaError
+from gamformula.fitting.model import FittedModel, ModelKind
+from gamformula.fitting.pipeline import first_call, fit_with
+from gamformula.inference.repetition import Seed
+from gamformula.likelihoods.families import Family
+from gamformula.plots.canvas import Target
+from gamformula.reports.summary import Summary
+from gamformula.reports.table import Table
+from gamformula.saving import stored_fits
+from gamformula.tools import (
+    cross_validation,
+    diagnostics,
+    effects,
+    intervals,
+    plot,
+    predict,
+    profiles,
+    resampling,
+    robust,
+    smooth_checks,
+    stepwise,
+    summary,
+    term_tests,
+    update,
+)
+from gamformula.tools.bootstrap_result import Bootstrap
+from gamformula.tools.cross_validation import FOLDS, CrossValidation
+from gamformula.tools.effects import Settings
+from gamformula.tools.intervals import WaldTest
+from gamformula.tools.plot import Names
+from gamformula.tools.predict import Uncertainty
+from gamformula.tools.profiles import Profile
+from gamformula.tools.quantities import Of
+from gamformula.tools.smooth_checks import SimulatedDf
+from gamformula.tools.term_tests import Scope
+
+Parm = str | int | Sequence[str | int] | None
+Derived = Of | Sequence[Of] | Mapping[str, Of] | None
+
+# The subclass for each kind of model, with and without a search, that has methods of its own.
+_CLASSES: dict[tuple[type[ModelKind], bool], type["Fit"]] = {}
+
+
+class Fit:
+    """A fitted model, as `lm`, `glm`, `coxph` and the other fitting functions return it.
+
+    A fit never changes. What is known is an attribute; what takes arguments or work is a method.
+
+    Examples
+    --------
+    >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+    >>> isinstance(fit, gf.Fit), fit.coef.round(3).to_dict()
+    (True, {'(Intercept)': 37.285, 'wt': -5.344})
+    """
+
+    _model: FittedModel
+
+    def __init_subclass__(cls, kind: type[ModelKind] | None = None, searched: bool = False) -> None:
+        if kind is not None:
+            _CLASSES[kind, searched] = cls
+
+    def __init__(self, model: FittedModel) -> None:
+        object.__setattr__(self, "_model", model)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A fit cannot be changed. Use update() to make another.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (stored_fits.for_pickling(self._model),)
+
+    def __repr__(self) -> str:
+        return repr(summary.brief(self._model))
+
+    def _repr_html_(self) -> str:
+        return summary.brief(self._model)._repr_html_()
+
+    @property
+    def formula(self) -> str:
+        """The formula, with any dot written out."""
+        return self._model.call.formula.text
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the terms, in R's order."""
+        return list(self._model.recipe.term_columns)
+
+    @property
+    def family(self) -> Family | None:
+        """The family and link, with any estimate of theta; None for a model that has none."""
+        return self._model.kind.fitted_family(self._model)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients of the parametric terms. An aliased one is NaN."""
+        return self._model.labelled(self._model.reported)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return self._model.labelled(self._model.errors)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `coef`."""
+        return summary.vcov(self._model)
+
+    @property
+    def fitted(self) -> Any:
+        """The fitted values on the data's index; for ordered levels, the chance of each."""
+        return diagnostics.fitted(self._model)
+
+    @property
+    def linear_predictor(self) -> pd.Series:
+        """The linear predictor of the fitted rows, offset included."""
+        return self.predict(type="link")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached its tolerance."""
+        return self._model.estimates.converged
+
+    @property
+    def estimate_exists(self) -> bool:
+        """False if the likelihood keeps rising as some coefficients run to infinity."""
+        return self._model.estimate_exists
+
+    @property
+    def history(self) -> Table:
+        """The deviance, with any penalty, and the step length of each iteration."""
+        return summary.history(self._model)
+
+    @property
+    def steps(self) -> Table:
+        """The models that `step` passed through on its way to this fit; empty for any other fit."""
+        return Table(
+            list(self._model.estimates.steps), columns=["step", "edf", "deviance", "criterion"]
+        )
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations: rows of positive weight, or the events of a Cox model."""
+        return self._model.nobs
+
+    @property
+    def edf(self) -> float:
+        """The degrees of freedom of the whole fit: its rank, or its trace if it has smooths."""
+        return self._model.edf
+
+    @property
+    def df_residual(self) -> float:
+        """`nobs` less `edf`."""
+        return self._model.df_residual
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance; for `lm`, the residual sum of squares."""
+        return self._model.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with no terms: only the intercept, if there is one, and the offset."""
+        return self._model.null_deviance
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's estimate of the dispersion, or 1 where the model fixes it."""
+        return self._model.dispersion
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood; NaN for a quasi family."""
+        return self._model.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._model.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return self._model.bic
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the null deviance that the model explains."""
+        return summary.r_squared(self._model)
+
+    @property
+    def adj_r_squared(self) -> float:
+        """`r_squared`, adjusted for the degrees of freedom."""
+        return summary.adj_r_squared(self._model)
+
+    def summary(self) -> Summary:
+        """Report on the fit, in R's layout.
+
+        Returns
+        -------
+        Summary
+            It prints as text or HTML, has `to_markdown` and `to_latex`, and holds the tables
+            `coefficients`, `smooths` and `tests`.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.summary().coefficients["t value"].round(2).tolist()
+        [19.86, -9.56]
+        """
+        return copy.deepcopy(summary.summary(self._model))
+
+    def tidy(
+        self, exponentiate: bool = False, conf_int: bool = False, level: float = 0.95
+    ) -> Table:
+        """Give a row for each coefficient, under the same column names for every model.
+
+        Parameters
+        ----------
+        exponentiate
+            Whether to give odds, rate or hazard ratios. Standard errors stay on the log scale.
+        conf_int
+            Whether to add `conf_low` and `conf_high`, from `confint`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("low ~ smoke", gf.datasets.load("birthwt"), family="binomial")
+        >>> fit.tidy(exponentiate=True)["estimate"].round(3).tolist()
+        [0.337, 2.022]
+        """
+        return summary.tidy(self._model, exponentiate, conf_int, level)
+
+    def glance(self) -> Table:
+        """Give the figures of the whole fit in one row.
+
+        Examples
+        --------
+        >>> gf.lm("mpg ~ wt", gf.datasets.load("mtcars")).glance()["aic"].round(2).tolist()
+        [166.03]
+        """
+        return summary.glance(self._model)
+
+    def anova(self, test: str | None = None, type: int | str = 1) -> Table:
+        """Test the terms in sequence, or each after the others.
+
+        Parameters
+        ----------
+        test
+            "F", "LRT" (or "Chisq"), "Rao" or "Wald". The default is F where a dispersion is
+            estimated, Wald on a robust fit, and otherwise LRT.
+        type
+            1 adds the terms in order. 2 tests each after all terms that do not contain it. 3 tests
+            each after all others, which is meaningful only with sum or polynomial contrasts.
+
+        Examples
+        --------
+        >>> fit = gf.lm("breaks ~ wool * tension", gf.datasets.load("warpbreaks"))
+        >>> fit.anova()["F value"].round(2).tolist()
+        [3.77, 8.5, 4.19, nan]
+        """
+        if isinstance(test, Fit):
+            raise GamformulaError("To compare fits, write gf.anova(first, second).")
+        return term_tests.anova(self._model, test, type)
+
+    def drop1(self, scope: Scope | None = None, test: str | None = None) -> Table:
+        """Test each term by dropping it, on the same rows.
+
+        Parameters
+        ----------
+        scope
+            The terms to test, as a formula or a list. By default, those that no other contains.
+        test
+            As for `anova`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("low ~ lwt + smoke", gf.datasets.load("birthwt"), family="binomial")
+        >>> fit.drop1()["LRT"].round(3).tolist()
+        [nan, 5.464, 4.35]
+        """
+        return term_tests.drop1(self._model, scope, test)
+
+    def add1(self, scope: Scope, test: str | None = None) -> Table:
+        """Test each of some new terms by adding it, all on the same rows.
+
+        Parameters
+        ----------
+        scope
+            A list of terms, or a formula such as "~ . + x + a:b". A formula's interactions are
+            tried only if the model has their margins.
+        test
+            As for `anova`.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.add1("~ . + hp + qsec")["F value"].round(2).tolist()
+        [nan, 12.38, 12.29]
+        """
+        return term_tests.add1(self._model, scope, test)
+
+    def update(self, formula: str | None = None, *, data: Any = None, **keywords: Any) -> Self:
+        """Fit again with a changed formula, other data or other keywords.
+
+        Parameters
+        ----------
+        formula
+            A dot stands for what that side was, as in ". ~ . + x".
+        data
+            By default, the data of this fit.
+        **keywords
+            Any keyword of the function that made this fit.
+
+        Examples
+        --------
+        >>> gf.lm("mpg ~ wt + hp", gf.datasets.load("mtcars")).update(". ~ . - hp + qsec").formula
+        'mpg ~ wt + qsec'
+        """
+        return as_fit(update.update(self._model, formula, data, keywords))
+
+    def step(
+        self,
+        scope: Any = None,
+        alternatives: Mapping[str, Sequence[str | None]] | None = None,
+        direction: str | None = None,
+        criterion: str | float = "AIC",
+        n_jobs: int | None = None,
+    ) -> Self:
+        """Add, drop and exchange terms, one step at a time, while the criterion falls.
+
+        Every model is fitted to the same rows, and an interaction keeps its margins. Tests and
+        intervals of the chosen fit do not allow for the search.
+
+        Parameters
+        ----------
+        scope
+            The terms that may be added, as a formula such as "~ .^2" or a list. A dict gives those
+            as "upper", and the terms that must stay as "lower".
+        alternatives
+            For a variable, the forms that it may take, as in {"x": ["x", "s(x, 2)", "s(x, 4)"]}.
+            It takes one of them, or none unless the lower scope has it.
+        direction
+            "backward", "forward" or "both". The default is "both" with a scope or alternatives,
+            and otherwise "backward".
+        criterion
+            "AIC", "BIC", or the cost of a degree of freedom.
+
+        Returns
+        -------
+        Fit
+            The last model. Its `steps` is the record of the search.
+
+        Examples
+        --------
+        >>> best = gf.lm("mpg ~ wt + drat + disp + qsec", gf.datasets.load("mtcars")).step()
+        >>> best.formula, best.steps["step"].tolist()
+        ('mpg ~ wt + drat + qsec', ['', '- disp'])
+        """
+        return as_fit(stepwise.step(self._model, scope, alternatives, direction, criterion, n_jobs))
+
+    def confint(
+        self, parm: Parm = None, level: float = 0.95, method: str | None = None, of: Derived = None
+    ) -> Table:
+        """Give confidence intervals, by default from the profile likelihood.
+
+        Parameters
+        ----------
+        parm
+            Labels or positions of coefficients, or terms; also "theta", "scale", a threshold,
+            "sigma" or "dispersion". By default, all of `coef`.
+        method
+            "profile", "wald" (the delta method, for `of`) or "empirical". A robust fit defaults
+            to "wald".
+        of
+            A function of the coefficients: an expression in their labels, a function of the `coef`
+            Series, or a list or dict of those.
+
+        Examples
+        --------
+        >>> fit = gf.glm("am ~ wt", gf.datasets.load("mtcars"), family="binomial")
+        >>> fit.confint("wt").round(2).to_numpy().tolist()
+        [[-7.7, -1.83]]
+        >>> fit.confint(of="-`(Intercept)` / wt").round(2).to_numpy().tolist()
+        [[2.63, 3.27]]
+        """
+        return intervals.confint(self._model, parm, level, method, of)
+
+    def profile(self, parm: Parm = None, at: Any = None, of: Derived = None) -> Profile:
+        """Trace the likelihood, maximised over the other parameters.
+
+        Parameters
+        ----------
+        parm, of
+            As for `confint`. A list of exactly two gives their joint profile, on a grid.
+        at
+            The values to visit; for a pair, two lists of values. By default the grid reaches three
+            standard deviations of the profile on each side.
+
+        Returns
+        -------
+        Table
+            `parameter`, `value`, `deviance` (the rise in scaled deviance) and `z` (its signed
+            root); for a pair, their two values and `deviance`. It has `plot()`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("am ~ wt", gf.datasets.load("mtcars"), family="binomial")
+        >>> fit.profile("wt", at=[-6, 0])["z"].round(2).tolist()
+        [-1.17, 4.9]
+        """
+        return profiles.profile(self._model, parm, at, of)
+
+    def wald_test(self, hypotheses: str | Sequence[str]) -> WaldTest:
+        """Test equations in the coefficients jointly, with the fit's covariance.
+
+        Parameters
+        ----------
+        hypotheses
+            Equations such as "a = 2 * b". With no "=", the right side is 0, and a term stands for
+            all its coefficients. Those that are not linear are tested by the delta method.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt + factor(cyl)", gf.datasets.load("mtcars"))
+        >>> round(fit.wald_test("factor(cyl)6 = factor(cyl)8").statistic, 3)
+        1.788
+        """
+        return intervals.wald_test(self._model, hypotheses)
+
+    def robust(self, kind: str | None = None, cluster: Any = None) -> Self:
+        """Give the same fit with a sandwich covariance, which its tests and intervals then use.
+
+        Parameters
+        ----------
+        kind
+            "HC0", "HC1", "HC2" or "HC3". As in R's sandwich package, the default for `lm` and `glm`
+            is "HC3", or with clusters "HC1" for `lm`; in every other case it is "HC0".
+        cluster
+            Which rows belong together: a column or expression, a Series or an array. Matched sets
+            are clusters unless others are given.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.robust("HC3").se.round(3).tolist()
+        [2.427, 0.738]
+        """
+        return as_fit(robust.robust(self._model, kind, cluster))
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str | None = None,
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Predict for new rows, with the knots and levels of the fit, or for the fitted rows.
+
+        Parameters
+        ----------
+        newdata
+            A table with the predictors. A row with a missing value gets NaN.
+        type
+            "link", "response" or "terms", or a type of the model's own. The default is R's.
+        se_fit
+            Whether to add standard errors.
+        interval
+            "confidence" or "profile" for the mean; "prediction" for a new normal response.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series, or a frame of `fit`, `se_fit`, `lwr` and `upr`. For "terms", a column for each
+            term, under those names if several are asked for.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.predict({"wt": [3]}, interval="confidence").round(2)
+             fit    lwr    upr
+        0  21.25  20.12  22.38
+        """
+        return predict.predict(
+            self._model, newdata, type, Uncertainty.read(se_fit, interval, level)
+        )
+
+    def effects(
+        self,
+        variables: str | Sequence[str],
+        at: Any = None,
+        given: Settings | None = None,
+        type: str = "response",
+        *,
+        average: bool = False,
+        level: float = 0.95,
+    ) -> Table:
+        """Predict, with confidence limits, as one or more columns vary.
+
+        Parameters
+        ----------
+        variables
+            A column that the model reads, or a list of them, whose grids are then crossed.
+        at
+            Its values; for several, a dict of values by column. By default every level of a factor,
+            and up to 50 steps over the range of a number.
+        given
+            Values of other columns; a list is crossed with the grid. Any column left is held at
+            its median or, if it is a factor or has two values, at its commonest value.
+        type
+            "response" or "link". A Cox or matched model's response is its risk relative to the
+            sample's means. An ordered response has a row for the chance of each `level`.
+        average
+            Whether to average the predictions over the fitted rows, each with its own values of the
+            columns that are left, rather than hold those columns fixed.
+
+        Returns
+        -------
+        Table
+            The columns that vary, then `fit`, `lwr` and `upr`. The heading says what is held where.
+
+        Examples
+        --------
+        >>> fit = gf.glm("low ~ lwt + smoke", gf.datasets.load("birthwt"), family="binomial")
+        >>> fit.effects("lwt", at=[100, 160])
+        Predicted low, with 95% confidence limits
+        Held at smoke = 0
+           lwt     fit     lwr     upr
+        0  100  0.3295  0.2253  0.4537
+        1  160  0.1810  0.1091  0.2849
+        """
+        return effects.effects(self._model, variables, at, given, type, average, level)
+
+    def contrast(
+        self,
+        a: Settings,
+        b: Settings,
+        exponentiate: bool = False,
+        *,
+        given: Settings | None = None,
+        type: str = "link",
+        level: float = 0.95,
+    ) -> Table:
+        """Compare two settings of the predictors: `a` less `b`, with Wald limits.
+
+        Parameters
+        ----------
+        a, b
+            Values by column. Lists give several contrasts, paired in order; a single value serves
+            them all.
+        exponentiate
+            Whether to give the ratio: of odds under a logit link, of rates under a log link, of
+            hazards in a Cox model.
+        given
+            Values that both settings share. Any column left is held as in `effects`, which matters
+            only if it interacts with one that is set, or for `type="response"`.
+        type
+            "link", or "response" for a difference of means or of risks.
+
+        Returns
+        -------
+        Table
+            The values given as lists, then `fit`, `lwr` and `upr`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("low ~ ns(age, 3)", gf.datasets.load("birthwt"), family="binomial")
+        >>> fit.contrast({"age": 35}, {"age": 20}, exponentiate=True)
+        Odds ratio, with 95% confidence limits
+        age = 35 against age = 20
+             fit      lwr   upr
+        0  0.112  0.01229  1.02
+        """
+        return effects.contrast(self._model, a, b, exponentiate, given, type, level)
+
+    def residuals(self, type: str | None = None) -> Any:
+        """Give residuals on the data's index.
+
+        Parameters
+        ----------
+        type
+            For `lm` and `glm`: "deviance", "pearson", "working" or "response". Other models have
+            their own, and every model has "partial", with a column for each term. The default is
+            R's.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.residuals().round(2).tolist()[:3]
+        [-2.28, -0.92, -2.09]
+        """
+        return diagnostics.residuals(self._model, type)
+
+    def influence(self) -> pd.DataFrame:
+        """Give each row's leverage, standardised and studentised residual and Cook's distance.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.influence().max().round(3).to_dict()
+        {'hat': 0.195, 'std_resid': 2.335, 'stud_resid': 2.538, 'cooks_d': 0.532}
+        """
+        return diagnostics.influence(self._model)
+
+    def dfbeta(self) -> pd.DataFrame:
+        """Give, for each row, how much larger each coefficient is with it than without it.
+
+        This is exact for `lm`, and otherwise R's one-step approximation.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> fit.dfbeta()["wt"].abs().max().round(3).item()
+        0.525
+        """
+        return diagnostics.dfbeta(self._model)
+
+    def augment(self) -> pd.DataFrame:
+        """Give the model's columns of the data beside `fitted`, `resid` and those of `influence`.
+
+        An added column whose name the data already has gets a leading dot.
+
+        Examples
+        --------
+        >>> list(gf.lm("mpg ~ wt", gf.datasets.load("mtcars")).augment().columns)
+        ['mpg', 'wt', 'fitted', 'resid', 'hat', 'std_resid', 'stud_resid', 'cooks_d']
+        """
+        return diagnostics.augment(self._model)
+
+    def vif(self) -> Table:
+        """Give each term's generalised variance inflation factor.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt + factor(cyl)", gf.datasets.load("mtcars"))
+        >>> fit.vif()["GVIF"].round(3).tolist()
+        [2.58, 2.58]
+        """
+        return diagnostics.vif(self._model)
+
+    def concurvity(self) -> Table:
+        """Measure, from 0 to 1, how nearly the other terms can reproduce each smooth.
+
+        Returns
+        -------
+        Table
+            `worst` is the greatest share of any shape that the smooth could take, and `observed`
+            is that of its fitted curve. Above about 0.8, the data can hardly tell the terms apart.
+
+        Examples
+        --------
+        >>> fit = gf.gam("Ozone ~ s(Wind) + s(Temp)", gf.datasets.load("airquality"))
+        >>> bool((fit.concurvity()["worst"] < 0.8).all())
+        True
+        """
+        return smooth_checks.concurvity(self._model)
+
+    def check_basis(self) -> Table:
+        """Check that each smooth has room for the pattern in the data.
+
+        Returns
+        -------
+        Table
+            `k` is the most degrees of freedom that the smooth could use, and `edf` what it does
+            use. `k_index` falls below 1, with a small `p_value`, if neighbours have like residuals.
+            If so, and `edf` is near `k`, raise `k` or `df`, or narrow the span.
+
+        Examples
+        --------
+        >>> fit = gf.gam("accel ~ s(times, k=4)", gf.datasets.load("mcycle"))
+        >>> bool(fit.check_basis()["p_value"].iloc[0] < 0.001)
+        True
+        """
+        return smooth_checks.check_basis(self._model)
+
+    def simulate_df(self, term: str, n: int = 200, *, seed: int | None = None) -> SimulatedDf:
+        """Find a term's degrees of freedom as its mean drop in deviance when it has no effect.
+
+        Responses are drawn from the model without the term, and both models are fitted to each.
+        Where the dispersion is estimated, each drop is divided by it.
+
+        Parameters
+        ----------
+        term
+            The label of a term.
+        n
+            The number of replicates.
+        seed
+            For the random draws.
+
+        Returns
+        -------
+        SimulatedDf
+            With `df`, `variance`, `replicates`, `observed` and `p_value`; `shape` and `rate` of the
+            gamma approximation; `scale` and `scaled_df` of the chi-squared one; and `quantiles()`.
+
+        Examples
+        --------
+        >>> fit = gf.gam("survived ~ s(age, 3)", gf.datasets.load("haberman"), family="binomial")
+        >>> 3 < fit.simulate_df("s(age, 3)", n=100, seed=1).df < 5
+        True
+        """
+        return smooth_checks.simulate_df(self._model, term, n, seed)
+
+    def bootstrap(
+        self,
+        n: int = 999,
+        kind: str = "pairs",
+        statistic: Any = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        groups: Any = None,
+    ) -> Bootstrap:
+        """Refit the model to `n` resamples, on the same bases.
+
+        Parameters
+        ----------
+        kind
+            "pairs" draws rows, or whole matched sets or clusters. "parametric" draws responses
+            from the fitted model. "residual" adds resampled residuals to the fitted values.
+        statistic
+            An expression in the coefficient labels, a list or dict of those, or a function of a
+            fit. By default, `coef`; for an adaptive fit, which searches again, its predictions.
+        seed
+            It gives the same replicates whatever `n_jobs` is.
+        n_jobs
+            The number of processes; -1 for one on each core.
+        groups
+            Rows to draw together, given as `weights=` is. By default, the fit's sets or clusters.
+
+        Returns
+        -------
+        Bootstrap
+            It has `estimate`, `replicates`, `se`, `bias`, `failed`, `confint()` and `plot()`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("Days ~ Eth", gf.datasets.load("quine"), family="poisson")
+        >>> fit.se.round(2).tolist(), fit.bootstrap(499, seed=1).se.round(1).tolist()
+        ([0.03, 0.04], [0.1, 0.2])
+        """
+        return resampling.bootstrap(
+            self._model, n, kind, _of_models(statistic, self), seed, n_jobs, groups
+        )
+
+    def simulate(self, n: int = 1, seed: Seed = None) -> pd.DataFrame:
+        """Draw `n` responses from the fitted model, for the fitted rows.
+
+        Returns
+        -------
+        DataFrame
+            Columns `sim_1`, `sim_2`, ... on the data's index. A response of several columns, such
+            as a time and a status, has them under each of those names.
+
+        Examples
+        --------
+        >>> fit = gf.glm("Days ~ Eth", gf.datasets.load("quine"), family="poisson")
+        >>> fit.simulate(3, seed=1).shape
+        (146, 3)
+        """
+        return resampling.simulate(self._model, n, seed)
+
+    def cross_validate(
+        self,
+        folds: Any = FOLDS,
+        loss: Any = "deviance",
+        repeats: int | None = None,
+        groups: Any = None,
+        seed: Seed = None,
+        kind: str = "folds",
+        n_jobs: int | None = None,
+    ) -> CrossValidation:
+        """Estimate the loss on new rows. Knots, smoothness and searches are learnt in each fold.
+
+        Parameters
+        ----------
+        folds
+            Their number, "loo" to leave out one row or group at a time, or a label for each row.
+        loss
+            "deviance", "squared", "brier", "auc" or "concordance"; for the last two, more is
+            better. Or a function of (observed, predicted), which gives a number for each row or
+            one for them all.
+        repeats
+            How many times to deal the folds (1), or how many samples to draw (100).
+        groups
+            Rows to hold out together, given as `weights=` is. By default, the fit's sets or
+            clusters. Matched sets are never split.
+        kind
+            "subsample" holds out a random `1 / folds` of the rows each time, or the share that
+            `folds` gives. "bootstrap" trains on a resample and tests on the rows that it missed.
+        seed, n_jobs
+            As for `bootstrap`.
+
+        Returns
+        -------
+        CrossValidation
+            It has `loss`, `se`, `splits` and `failed`.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> round(fit.cross_validate("loo").loss, 3)
+        10.251
+        """
+        return cross_validation.cross_validate(
+            self._model, folds, loss, repeats, groups, seed, kind, n_jobs
+        )
+
+    def plot(
+        self,
+        kind: str = "terms",
+        *,
+        terms: Names = None,
+        residuals: bool | None = None,
+        bands: bool | None = None,
+        rug: bool | None = None,
+        exponentiate: bool | None = None,
+        level: float | None = None,
+        lags: int | None = None,
+        ax: Target = None,
+    ) -> Any:
+        """Draw the fit. This needs matplotlib.
+
+        Parameters
+        ----------
+        kind
+            "terms": each term's part in the linear predictor, as `predict(type="terms")` gives it.
+            "effects": the predicted response against each column, as `effects` gives it.
+            "forest": the coefficients or their ratios, with the intervals of `confint`; those of
+            bases such as `ns` only on request.
+            "diagnostics": the four plots of residuals and influence.
+            "influence": how far each row, or each matched set, moves each coefficient.
+            "autocorrelation": of the residuals, in the order of the rows.
+            "schoenfeld": a Cox model's coefficients over time.
+            "log-minus-log": Kaplan-Meier curves by each column, for a survival model.
+        terms
+            The terms or coefficients to draw. "effects" and "log-minus-log" take columns, and
+            "effects" also takes "a:b" for a curve in `a` at each level or quartile of `b`.
+        residuals
+            For "terms": whether to add partial residuals to each curve. By default not.
+        bands, rug
+            For "terms" and "effects": whether to draw the limits, which for terms are two standard
+            errors, and to mark the observed values. By default both.
+        exponentiate
+            For "forest": whether to draw ratios. By default, where they have a meaning.
+        level
+            For "forest" and "effects": the confidence level. By default 0.95.
+        lags
+            For "autocorrelation": how many. By default 10 log10(rows).
+        ax
+            The matplotlib axes to draw in, one for each panel. By default those of a new figure.
+
+        Returns
+        -------
+        The axes of a lone panel, or a flat array of several.
+
+        Examples
+        --------
+        >>> fit = gf.gam("Ozone ~ s(Temp, 4) + s(Wind, 4)", gf.datasets.load("airquality"))
+        >>> [ax.get_xlabel() for ax in fit.plot(residuals=True)]
+        ['Temp', 'Wind']
+        """
+        marks = {"residuals": residuals, "bands": bands, "rug": rug, "exponentiate": exponentiate}
+        return plot.plot(self._model, kind, ax, terms=terms, **marks, level=level, lags=lags)
+
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
+        """Write the fit to a file that `gf.load` reads, in this or any later version.
+
+        The file is a zip of JSON and arrays, with no code in it. It replaces any file at `path` in
+        one step, so a failure leaves the old one as it was.
+
+        Parameters
+        ----------
+        data
+            Whether to write the data too, with all its columns. Without it the loaded fit prints
+            and predicts, but cannot give residuals or refit.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> fit = gf.lm("mpg ~ wt", gf.datasets.load("mtcars"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(path := pathlib.Path(folder, "mpg.fit"), data=True)
+        ...     gf.load(path).residuals().equals(fit.residuals())
+        True
+        """
+        stored_fits.save(self._model, path, data)
+
+
+def as_fit(model: FittedModel) -> Any:
+    """Give a model the class of its kind."""
+    return _CLASSES.get((type(model.kind), model.call.search is not None), Fit)(model)
+
+
+def model_of(fit: object) -> FittedModel:
+    """The values behind a fit."""
+    if not isinstance(fit, Fit):
+        raise GamformulaError(f"Only fits can be compared, not a {type(fit).__name__}.")
+    return fit._model
+
+
+def fit_formula(kind: ModelKind, formula: object, data: object, keywords: Mapping[str, Any]) -> Any:
+    """All that a fitting function does: read its arguments, fit, and warn of any doubts."""
+    return as_fit(fit_with(kind, *first_call(formula, data), keywords))
+
+
+def _of_models(statistic: Any, original: Fit) -> Any:
+    """Let the user's function of a fit take a model."""
+    return partial(_through_fit, statistic, original) if callable(statistic) else statistic
+
+
+def _through_fit(function: Callable[[Fit], Any], original: Fit, model: FittedModel) -> Any:
+    return function(original if model is original._model else as_fit(model))
+
+
+def load(path: str | os.PathLike[str], env: Mapping[str, Any] | None = None) -> Any:
+    """Read a fit that `save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    env
+        Your own functions and smoothers, under the names that the formula gives them, and your own
+        `Family` or `Link`, under "family" or "link". An error names any that are needed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> names = {"tonnes": lambda wt: 0.4536 * wt}
+    >>> fit = gf.lm("mpg ~ tonnes(wt)", gf.datasets.load("mtcars"), env=names)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(path := pathlib.Path(folder, "mpg.fit"))
+    ...     gf.load(path, env=names).predict({"wt": [3]}).round(2).tolist()
+    [21.25]
+    """
+    return as_fit(stored_fits.load(path, env))

@@ -1,0 +1,1 @@
+"""From a call to a problem to estimates, in memory or on Dask. It knows no kind of model."""

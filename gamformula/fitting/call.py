@@ -1,0 +1,224 @@
+"""What the user asked for, and how that becomes a problem for the solvers."""
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from gamformula.design.build import ModelFrame, Specification, nodes_to_capture
+from gamformula.design.environment import Environment, capture
+from gamformula.design.evaluate import side_node
+from gamformula.design.frames import is_data
+from gamformula.design.matrix import Design
+from gamformula.errors import GamformulaError, Note, fraction, one_of, whole_number
+from gamformula.fitting.keywords import SIDES
+from gamformula.fitting.search_options import Search
+from gamformula.formula.nodes import Call, Member, Name, Node
+from gamformula.formula.terms import Formula, FormulaTerm, called
+from gamformula.formula.update import with_terms
+from gamformula.lazy import cached_property
+from gamformula.likelihoods.base import Likelihood
+from gamformula.solvers.problem import Control, Penalty, Problem, SmootherTerm
+from gamformula.solvers.solve import ALGORITHMS
+
+
+@dataclass(frozen=True)
+class LikelihoodMaker:
+    """The half of a `ModelKind` that fitting needs. Its fields are the model's own keywords.
+
+    Attributes
+    ----------
+    name
+        That of the fitting function, and of the kind in a saved file.
+    absorbs_constant, specials
+        As in `Specification`.
+    """
+
+    name: ClassVar[str]
+    absorbs_constant: ClassVar[bool] = False
+    specials: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The model's own keywords, such as `family`, with their values."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def likelihood(self, rows: ModelFrame) -> Likelihood:
+        """Check the response, and make the likelihood from it."""
+        raise NotImplementedError
+
+    def design(self, rows: ModelFrame) -> Design:
+        """The design that the likelihood reads."""
+        return rows.design
+
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+        """Doubts about the response or the weights."""
+        return ()
+
+    def check_partitions(self) -> None:
+        """Raise an error unless the likelihood is a sum over the partitions of a Dask frame."""
+        raise GamformulaError(
+            f"{self.name} cannot fit a Dask frame, because it needs all the rows at once "
+            "to start. lm, glm, gam, clogit and coxph with strata() can."
+        )
+
+
+def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
+    """Pair the design and its penalties with the likelihood."""
+    penalties, smoothers = [], []
+    for smooth, columns in rows.recipe.smooths:
+        if smooth.smoother is not None:
+            inputs = rows.smoother_inputs[smooth.label]
+            smoothers.append(SmootherTerm(smooth.label, columns, inputs, smooth.smoother))
+        elif len(smooth.penalties):
+            penalties.append(Penalty(smooth.label, columns, smooth.penalties, smooth.df))
+    likelihood = kind.likelihood(rows)
+    design, intercept = kind.design(rows), rows.recipe.intercept
+    return Problem(design, likelihood, rows.offset, (*penalties,), (*smoothers,), intercept)
+
+
+@dataclass(frozen=True, eq=False)
+class Robust:
+    """A request for a sandwich covariance. `cluster` is given as `weights=` is."""
+
+    kind: str
+    cluster: Any = None
+    small_sample: bool = True
+
+
+@dataclass(frozen=True, repr=False)
+class Withheld:
+    """Stands for an argument that had a value for each row."""
+
+    def __repr__(self) -> str:
+        return "values that were not saved with the fit"
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCall:
+    """All that is needed, beside the kind of model and the data, to make a fit again.
+
+    Attributes
+    ----------
+    keywords
+        A value for every shared keyword but `env`.
+    search
+        The search that chose `formula`, if one did.
+    """
+
+    formula: Formula
+    environment: Environment
+    keywords: Mapping[str, Any]
+    robust: Robust | None = None
+    search: Search | None = None
+
+    def changed(
+        self, formula: Formula, columns: Collection[Any], keywords: Mapping[str, Any] | None = None
+    ) -> "ModelCall":
+        """The call with another formula or shared keywords. New names come from the caller."""
+        merged = dict(self.keywords)
+        for name, value in (keywords or {}).items():
+            # Later changes to the user's arrays must not reach the fit.
+            is_array = name in (*SIDES, "contrasts", "start")
+            merged[name] = copy.deepcopy(value) if is_array else value
+        env, formula = merged.pop("env", None), _as_r_labels_it(formula)
+        nodes = nodes_to_capture(formula, columns, *_sides(merged, self.robust))
+        found = capture(nodes, columns, env, merged["trusted"])
+        if merged["trusted"]:
+            found = found | self.environment if env is None else self.environment | found
+        return ModelCall(formula, found, merged, self.robust, self.search)
+
+    def columns_read(self, columns: Mapping[str, Any]) -> set[Any]:
+        """The keys of those columns, given by name, that the fit reads."""
+        nodes = nodes_to_capture(self.formula, columns, *_sides(self.keywords, self.robust))
+        return {columns[name] for node in nodes for name in node.names() if name in columns}
+
+    @cached_property
+    def control(self) -> Control:
+        """The keywords that steer the solver."""
+        algorithm, smoothing, max_iter, tol = (
+            self.keywords[name] for name in ("algorithm", "smoothing", "max_iter", "tol")
+        )
+        return Control(
+            None if algorithm is None else one_of("algorithm", algorithm, ALGORITHMS),
+            one_of("smoothing", smoothing, ("REML", "GCV")),
+            None if max_iter is None else whole_number("max_iter", max_iter),
+            None if tol is None else fraction("tol", tol),
+        )
+
+    def specification(self, kind: LikelihoodMaker) -> Specification:
+        """What the design is built from."""
+        if self.formula.response is None:
+            raise GamformulaError(
+                f"The formula {self.formula.text!r} has no response. Write it as y ~ x."
+            )
+        return Specification(
+            self.formula,
+            self.environment,
+            **{name: self.keywords[name] for name in (*SIDES, "na_action", "contrasts")},
+            absorbs_constant=kind.absorbs_constant,
+            specials=kind.specials,
+        )
+
+    def expressions(self) -> list[Node]:
+        """Every part of every expression that the call could evaluate, on any frame."""
+        nodes = list(self.formula.nodes)
+        if (search := self.search) is not None:
+            nodes += [*search.formula.nodes, *search.keep.nodes, *filter(None, [search.time])]
+        for given in _sides(self.keywords, self.robust):
+            # Text that is no expression is the name of a column.
+            with suppress(GamformulaError):
+                nodes += filter(None, [side_node(given, ())])
+        return [part for node in nodes for part in node.walk()]
+
+    def trimmed(self) -> "ModelCall":
+        """Forget the names that only the formulas before an `update` used."""
+        parts, old = self.expressions(), self.environment
+        names = {p.name for p in parts if isinstance(p, Name)}
+        names |= {p.label for p in parts if isinstance(p, Member)}
+        calls = {p.function for p in parts if isinstance(p, Call)}
+        values = {name: value for name, value in old.values.items() if name in names}
+        functions = {name: value for name, value in old.functions.items() if name in calls}
+        return replace(self, environment=replace(old, values=values, functions=functions))
+
+    def without_rows(self, n_rows: int | None) -> "ModelCall":
+        """Leave out the arguments and variables that have a value for each of `n_rows` rows."""
+
+        def withheld(given: Any) -> Any:
+            return given if isinstance(given, str | None) else Withheld()
+
+        environment = self.trimmed().environment
+        values = {
+            name: value
+            for name, value in environment.values.items()
+            if not (is_data(value) and pd.api.types.is_list_like(value) and len(value) == n_rows)
+        }
+        return replace(
+            self,
+            environment=replace(environment, values=values),
+            keywords={**self.keywords, **{name: withheld(self.keywords[name]) for name in SIDES}},
+            robust=self.robust and replace(self.robust, cluster=withheld(self.robust.cluster)),
+        )
+
+
+def _sides(keywords: Mapping[str, Any], robust: Robust | None) -> list[Any]:
+    """The arguments that may be expressions in the columns."""
+    return [*(keywords[name] for name in SIDES), robust and robust.cluster]
+
+
+def is_grouping(term: FormulaTerm) -> bool:
+    """Whether a term only names strata or clusters, and so has no coefficients."""
+    return all(called(variable) in ("strata", "cluster") for variable in term.variables)
+
+
+def _as_r_labels_it(formula: Formula) -> Formula:
+    """R's survival models read their terms again without the strata, which can turn a:b to b:a."""
+    crossed = [term for term in formula.terms if len(term.variables) > 1]
+    if not crossed or not any(map(is_grouping, formula.terms)):
+        return formula
+    if any(called(variable) == "strata" for term in crossed for variable in term.variables):
+        return formula
+    return replace(formula, terms=with_terms(formula, formula.terms).terms)

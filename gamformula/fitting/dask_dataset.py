@@ -1,0 +1,297 @@
+"""Fits to a Dask frame: one pass learns the recipe, and every partition then replays it."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Floats, Integers
+from gamformula.design import sketch as sketching
+from gamformula.design.build import ModelFrame
+from gamformula.design.partition import Reader
+from gamformula.design.recipe import Recipe
+from gamformula.design.sketch import Draw, Sketch, joined
+from gamformula.errors import GamformulaError, Note, listing
+from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
+from gamformula.fitting.dataset import Dataset, Posed
+from gamformula.fitting.keywords import SIDES
+from gamformula.formula.terms import called
+from gamformula.solvers.distributed import (
+    DistributedProblem,
+    Partitions,
+    Piece,
+    checksums,
+    refuse_rows,
+    run,
+    tasks,
+)
+from gamformula.solvers.problem import Problem
+
+_NO_ROWS = np.empty(0, dtype=np.intp)
+_STRATUM = "(stratum)"
+
+
+def is_dask(data: object) -> bool:
+    """Whether this is a Dask DataFrame. Dask is not imported to find out."""
+    return all(hasattr(type(data), name) for name in ("__dask_graph__", "npartitions", "iterrows"))
+
+
+@dataclass(frozen=True, eq=False)
+class _Counted:
+    """Stands for the positions of rows that lie elsewhere: those that `reader` fits, if any."""
+
+    count: int
+    reader: Reader | None = None
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, key: object) -> NoReturn:
+        refuse_rows()
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse_rows()
+
+
+@dataclass(frozen=True, eq=False)
+class _AbsentRows:
+    """Stands for a `ModelFrame`. Whatever has a value for each row is refused."""
+
+    recipe: Recipe
+    reader: Reader
+    rows: _Counted
+    omitted: _Counted
+    sample: tuple[pd.DataFrame, Integers]
+    cluster: None = None
+
+    __getattr__ = _Counted.__getattr__
+
+
+@dataclass(frozen=True, eq=False)
+class _Facts:
+    """What the driver must know of one partition, once it has been read."""
+
+    n_rows: int = 0
+    n_omitted: int = 0
+    notes: tuple[Note, ...] = ()
+    nobs: float = 0.0
+    sums: dict[str, Floats] = field(default_factory=dict)
+    unseen_rows: pd.DataFrame | None = None
+
+
+def _piece(kind: LikelihoodMaker, reader: Reader, frame: pd.DataFrame) -> Piece:
+    if not len(frame) or not len((rows := reader.read(frame)).rows):
+        return Piece(None)
+    return Piece(problem_of(kind, rows), _bytes_per_row(rows) * len(rows.rows))
+
+
+def _checked_piece(
+    kind: LikelihoodMaker, reader: Reader, known: pd.DataFrame | None, frame: pd.DataFrame
+) -> Piece:
+    """Read a partition; but if it has levels or extremes that the rows `known` lack, give those."""
+    if not len(frame):
+        return Piece(None, facts=_Facts())
+    if known is not None and len(unseen_rows := reader.news(known, frame[known.columns])):
+        return Piece(None, facts=_Facts(unseen_rows=unseen_rows))
+    rows = reader.read(frame)
+    if not (n_rows := len(rows.rows)):
+        return Piece(None, facts=_Facts(0, len(rows.omitted), rows.notes))
+    problem = problem_of(kind, rows)
+    notes = (*rows.notes, *kind.notes(rows, problem.likelihood))
+    facts = _Facts(n_rows, len(rows.omitted), notes, problem.nobs, checksums(problem))
+    return Piece(problem, _bytes_per_row(rows) * n_rows, facts)
+
+
+def _placed(make: Callable[[pd.DataFrame], Piece], frame: pd.DataFrame, number: int) -> Piece:
+    """Name the partition in an error, since the labels of rows often repeat in each."""
+    try:
+        return make(frame)
+    except GamformulaError as error:
+        raise GamformulaError(f"{error} (This is in partition {number}.)") from error.__cause__
+
+
+def _emptied(piece: Piece) -> Problem:
+    return cast(Problem, piece.problem).take(_NO_ROWS)
+
+
+def _facts(piece: Piece) -> _Facts:
+    return cast(_Facts, piece.facts)
+
+
+def _keyed(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        return frame.assign(**{_STRATUM: reader.stratum_keys(frame)})
+
+
+def _fitted_rows(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        return frame.take(reader.fitted(frame)) if len(frame) else frame
+
+
+def _sketch(partitions: Sequence[Any]) -> Sketch:
+    """Sample the rows evenly. A partition much longer than the others is read a second time."""
+    size, numbers = sketching.SKETCH_ROWS, range(len(partitions))
+    most = [2 * size // len(partitions) + 100] * len(partitions)
+    draws = run(tasks(Draw.of, partitions, numbers, most))
+    if not (n_rows := sum(draw.n_rows for draw in draws)):
+        raise GamformulaError("The data has no rows.")
+    rate = min(size / n_rows, 1.0)
+    while short := [at for at in numbers if not draws[at].reaches(rate)]:
+        most = [2 * max(len(draws[at].keys), int(rate * draws[at].n_rows)) for at in short]
+        again = run(tasks(Draw.of, [partitions[at] for at in short], short, most))
+        for at, draw in zip(short, again, strict=True):
+            draws[at] = draw
+    return Sketch.of(draws, rate)
+
+
+def _refuse_call(call: ModelCall) -> None:
+    """Refuse, before any pass, what the formula and the keywords show cannot be distributed."""
+    for name in SIDES:
+        if not isinstance(call.keywords[name], str | None):
+            raise GamformulaError(
+                f"With a Dask frame, {name}= must be a column name or an expression, which each "
+                "partition can evaluate for itself. Make the values a column."
+            )
+    if call.control.algorithm not in (None, "newton"):
+        raise GamformulaError(
+            f"algorithm={call.control.algorithm!r} keeps working values for every row, so it "
+            "cannot run on a Dask frame. Leave algorithm out."
+        )
+    if any(called(node) == "cluster" for node in call.formula.variables):
+        raise GamformulaError(
+            "cluster() cannot be used on a Dask frame, because a cluster may span partitions."
+        )
+
+
+def _refuse_recipe(kind: LikelihoodMaker, recipe: Recipe) -> None:
+    if local := [smooth.label for smooth, _ in recipe.smooths if smooth.smoother]:
+        raise GamformulaError(
+            f"{listing(local)} cannot be fitted to a Dask frame, because a local smoother needs "
+            "each row's neighbours, in whatever partition. Use s(x) or s(x, df=4)."
+        )
+    if kind.absorbs_constant and not recipe.strata:
+        raise GamformulaError(
+            f"On a Dask frame {kind.name} needs strata(), each small enough for one "
+            "worker: without them every risk set spans all the partitions."
+        )
+
+
+def _merged(
+    by_partition: Iterable[Sequence[Note]], learnt: Sequence[Note], exact: bool
+) -> tuple[Note, ...]:
+    """One note of each kind. Those `learnt` from the sketch count every row if it is `exact`."""
+    found: dict[tuple[str, str], Note] = {}
+    for note in learnt:
+        sampled = replace(note, text=f"{note} (This is in a sample of the rows.)")
+        found[note.code, note.subject] = sampled if note.counts_rows and not exact else note
+    alike: dict[tuple[str, str], list[Note]] = {}
+    for note in (note for notes in by_partition for note in notes):
+        alike.setdefault((note.code, note.subject), []).append(note)
+    for key, (note, *others) in alike.items():
+        if note.counts_rows and not (exact and key in found):
+            more = f", and likewise in {len(others):,} more" if others else ""
+            found[key] = replace(note, text=f"{note} (This is in one partition{more}.)")
+        found.setdefault(key, note)
+    return tuple(found.values())
+
+
+def _bytes_per_row(rows: ModelFrame) -> int:
+    """Roughly: the design, the response, and what a likelihood works out once."""
+    return 8 * (len(rows.design.values) + 3 * len(rows.design.coded) + 4)
+
+
+class DaskDataset(Dataset):
+    """A Dask frame. It is lazy and immutable, so there is nothing to copy."""
+
+    in_memory = False
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        refuse_rows()
+
+    def _only(self, columns: Collection[Any]) -> Any:
+        """Name the columns that a pass needs, so that Dask reads no others."""
+        data: Any = self.original
+        return data[[key for key in data.columns if key in columns]]
+
+    def covering(self, call: ModelCall) -> "DaskDataset":
+        return self
+
+    def whole(self) -> pd.DataFrame:
+        refuse_rows()
+
+    def sample(self, rows: ModelFrame) -> tuple[pd.DataFrame, Integers]:
+        return cast(_AbsentRows, rows).sample
+
+    def lazy(self, rows: ModelFrame) -> Any:
+        reader = cast(_AbsentRows, rows).reader
+        data = self._only(reader.columns)
+        return data.map_partitions(partial(_fitted_rows, reader=reader), meta=data._meta)
+
+    @np.errstate(all="ignore")
+    def pose(
+        self,
+        kind: LikelihoodMaker,
+        call: ModelCall,
+        rows: Integers | None = None,
+        recipe: Recipe | None = None,
+    ) -> Posed:
+        kind.check_partitions()
+        _refuse_call(call)
+        if not isinstance(rows, _Counted | None):
+            refuse_rows()
+        within = None if rows is None else rows.reader
+        columns = {*call.columns_read(self.columns), *(within.columns if within else ())}
+        sketch = _sketch(self._only(columns).to_delayed())
+        while True:
+            reader, learnt = Reader.learn(call.specification(kind), sketch, within)
+            _refuse_recipe(kind, reader.recipe)
+            known = None if sketch.is_whole else sketch.frame.take(reader.witnesses(sketch.frame))
+            frames, n_bytes = self._frames(reader), _bytes_per_row(learnt) * sketch.n_rows
+            partitions = Partitions(tasks(partial(_piece, kind, reader), frames), n_bytes)
+            check = partial(_checked_piece, kind, reader, known)
+            if reader.recipe.strata:
+                checked = tasks(check, frames)
+            else:
+                checked = tasks(partial(_placed, check), frames, range(len(frames)))
+            facts = run(tasks(_facts, partitions.first(checked)))
+            if not (
+                unseen_rows := [each.unseen_rows for each in facts if each.unseen_rows is not None]
+            ):
+                break
+            assert known is not None
+            added = reader.news(known, joined(unseen_rows))
+            sketch = replace(sketch, frame=joined([sketch.frame, added]))
+
+        filled = [each for each in facts if each.n_rows]
+        if not (nobs := sum(each.nobs for each in filled)):
+            raise GamformulaError(
+                f"{call.formula.text} has no event, or no row of any weight, in any partition."
+            )
+        [empty] = run(tasks(_emptied, [partitions.current()[facts.index(filled[0])]]))
+        sums = {name: np.sum([each.sums[name] for each in filled], 0) for name in filled[0].sums}
+        n_omitted = sum(each.n_omitted for each in facts)
+        absent = _AbsentRows(
+            reader.recipe,
+            reader,
+            # A refit keeps to these rows. It need not look for them if none was left out.
+            _Counted(sum(each.n_rows for each in facts), reader if n_omitted else within),
+            _Counted(n_omitted),
+            (sketch.frame, learnt.rows),
+        )
+        problem = DistributedProblem.of(empty, partitions, nobs, sums)
+        notes = _merged((each.notes for each in facts), learnt.notes, sketch.is_whole)
+        return cast(ModelFrame, absent), problem, notes
+
+    def _frames(self, reader: Reader) -> list[Any]:
+        """The partitions, shuffled if need be so that no stratum lies in two."""
+        data = self._only(reader.columns)
+        if reader.recipe.strata and data.npartitions > 1:
+            meta = data._meta.assign(**{_STRATUM: np.empty(0, dtype=np.uint64)})
+            data = data.map_partitions(partial(_keyed, reader=reader), meta=meta).shuffle(_STRATUM)
+        return list(data.to_delayed())

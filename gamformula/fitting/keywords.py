@@ -1,0 +1,78 @@
+"""The keywords that every fitting function takes."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Shared(TypedDict, total=False):
+    """The keywords that every fitting function takes."""
+
+    weights: Any
+    offset: Any
+    subset: Any
+    na_action: str
+    contrasts: Mapping[str, Any] | None
+    smoothing: str
+    algorithm: str | None
+    start: Any
+    max_iter: int | None
+    tol: float | None
+    env: Mapping[str, Any] | None
+    trusted: bool
+
+
+DEFAULTS: dict[str, Any] = dict.fromkeys(Shared.__annotations__) | {
+    "na_action": "omit",
+    "smoothing": "REML",
+    "trusted": True,
+}
+# The keywords that may give a value for each row.
+SIDES = ("weights", "offset", "subset")
+
+_SHARED_DOC = """Other Parameters
+----------------
+weights, offset, subset
+    A column name or formula expression, a Series (aligned by index) or an array (by position).
+na_action
+    "omit" leaves incomplete rows out, "exclude" also pads results with NaN, "fail" raises.
+contrasts
+    For a factor's name: "treatment", "sum", "helmert", "poly" or a matrix.
+smoothing
+    "REML" or "GCV": how smooths with no `df` get their smoothness.
+algorithm
+    "newton", "delta", "delta-intercept", "backfit" or "local"; by default, what suits the terms.
+start, max_iter, tol
+    First coefficients, the most iterations, and the share of the deviance that may be left to gain.
+env
+    Variables and functions for the formula; by default the caller's.
+trusted
+    With False, only columns and the built-in formula functions are in reach.
+
+"""
+# What to write in place of R's keywords.
+R_KEYWORDS = {
+    "method": 'Use smoothing="REML" or "GCV" for smooths, and ties= for a Cox model.',
+    "control": "Use max_iter= and tol=.",
+    "maxit": "Use max_iter=.",
+    "epsilon": "Use tol=.",
+    "init": "Use start=.",
+    "link": 'Give the link to the family, as in family=gf.binomial("probit").',
+    "family": "Use gf.glm or gf.gam for a family.",
+    "cluster": "Use fit.robust(cluster=...), or cluster() in the formula of a survival model.",
+    "robust": "Use fit.robust().",
+}
+
+
+def with_shared_keywords(function: F) -> F:
+    """Show the keywords behind `**shared` in a fitting function's signature and docstring."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    shared = [inspect.Parameter(name, kind, default=value) for name, value in DEFAULTS.items()]
+    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    doc = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = doc.replace("Examples\n", _SHARED_DOC + "Examples\n", 1)
+    return function

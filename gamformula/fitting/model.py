@@ -1,0 +1,387 @@
+"""A fitted model as the tools see it: a kind of model, estimates, and perhaps training data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Floats, Integers
+from gamformula.design.evaluate import side_value
+from gamformula.design.factors import as_factor
+from gamformula.design.matrix import Design
+from gamformula.design.recipe import NewRows, Recipe
+from gamformula.errors import GamformulaError, Note, listing, suggestion
+from gamformula.fitting.call import LikelihoodMaker, ModelCall, Robust
+from gamformula.fitting.estimates import Estimates
+from gamformula.fitting.figure import Figure, stored_as
+from gamformula.fitting.scales import Scale
+from gamformula.fitting.training_data import TrainingData
+from gamformula.formula.expressions import parse_expression
+from gamformula.inference.refit import restricted_to
+from gamformula.inference.sandwich import sandwich
+from gamformula.lazy import cached_property
+from gamformula.likelihoods.base import Conventions, Likelihood
+from gamformula.likelihoods.families import Family
+from gamformula.reports.table import Table
+from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.problem import Control, Problem
+from gamformula.solvers.solution import Solution
+from gamformula.solvers.solve import solve
+
+Parts = Sequence[str | Table]
+# By name: the statistic, its degrees of freedom and its p-value.
+Tests = Mapping[str, tuple[float, float, float]]
+
+KINDS: dict[str, type["ModelKind"]] = {}
+
+
+@dataclass(frozen=True)
+class SummaryLayout:
+    """What a kind of model puts in its summary. A part that is None takes its usual form.
+
+    Attributes
+    ----------
+    coefficients, body
+        The table of coefficients, and how it is printed.
+    tests
+        Those against the model with no terms.
+    opening, closing
+        What stands above and below the tables.
+    """
+
+    coefficients: Table | None = None
+    body: Parts | None = None
+    tests: Tests | None = None
+    opening: Parts = ()
+    closing: Parts | None = None
+
+
+@dataclass(frozen=True)
+class ModelKind(LikelihoodMaker):
+    """What sets one model apart from the others. Only `name`, `title` and `likelihood` are needed.
+
+    Attributes
+    ----------
+    title
+        What the model is called in the middle of a sentence.
+    null_has_intercept
+        Whether the model with no terms has an intercept even if the formula has none.
+    figures
+        Results of its own that a saved fit must keep.
+    plots
+        Its own kinds of plot: names, and functions of the model, the axes and options.
+    """
+
+    title: ClassVar[str]
+    null_has_intercept: ClassVar[bool] = False
+    figures: ClassVar[tuple[Figure[Any], ...]] = ()
+    plots: ClassVar[tuple[tuple[str, Callable[..., Any]], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
+    @property
+    def distribution(self) -> str:
+        """The likelihood, in words. Only fits that agree in this can be tested together."""
+        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        return f"{self.name}({options})"
+
+    @property
+    def ratio(self) -> str | None:
+        """What the exponential of a coefficient is, such as "Odds ratio", if it has a meaning."""
+        return None
+
+    def scales(self, model: "FittedModel") -> Mapping[str, Scale]:
+        """The types of prediction, with "link" and "response" among them; first, the default."""
+        return {"link": Scale(), "response": Scale()}
+
+    def fitted_family(self, model: "FittedModel") -> Family | None:
+        """The family of the response, if it has one."""
+        return None
+
+    def replay(self, model: "FittedModel", frame: pd.DataFrame, likelihood: Likelihood) -> NewRows:
+        """As `design`, for the held-out rows of a frame, which have this likelihood."""
+        return model.recipe.replay(frame, model.call.environment)
+
+    def leverage(self, solution: Solution) -> Floats | None:
+        """The rows' leverages, where the diagonal weights do not give them."""
+        return None
+
+    def heading(self, model: "FittedModel", lines: list[str]) -> list[str]:
+        """The first lines of a report, given the usual ones."""
+        return lines
+
+    def footnotes(self, model: "FittedModel") -> Sequence[str]:
+        """Facts that every report states."""
+        return ()
+
+    def summary(self, model: "FittedModel") -> SummaryLayout:
+        """Lay out the summary."""
+        return SummaryLayout()
+
+    def glance(self, model: "FittedModel") -> dict[str, float]:
+        """The columns that `glance` has beyond the usual ones."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """The three values behind a `Fit`, and the figures that every tool needs.
+
+    `training` is None in a fit that was saved without its rows. In one that was saved with them it
+    is a function, so that the model is solved again only if a tool needs that.
+    """
+
+    kind: ModelKind
+    estimates: Estimates
+    training: TrainingData | Callable[[], TrainingData] | None = field(repr=False)
+
+    @classmethod
+    def of(
+        cls, kind: ModelKind, call: ModelCall, data: TrainingData, notes: Sequence[Note]
+    ) -> "FittedModel":
+        """Take the estimates from a solution."""
+        solution, recipe = data.solution, data.rows.recipe
+        likelihood = solution.posed.likelihood
+        estimates = Estimates(
+            call=call,
+            recipe=recipe,
+            conventions=likelihood.conventions,
+            labels=recipe.names + likelihood.extra_names,
+            params=solution.params,
+            aliased=solution.aliased,
+            diverging=solution.diverging,
+            curves=solution.curves,
+            converged=bool(solution.converged),
+            history=tuple(solution.ascent.history),
+            eta_range=likelihood.eta_range(),
+            notes=tuple(notes),
+        )
+        return cls(kind, estimates, data)
+
+    def revised(self, **changes: Any) -> "FittedModel":
+        """The model with some of its estimates' fields changed, and every figure yet to come."""
+        return replace(self, estimates=replace(self.estimates, figures={}, **changes))
+
+    def without_rows(self) -> "FittedModel":
+        """A copy with no rows, which knows the figures that have been worked out so far."""
+        in_memory = self.has_rows and self.data.dataset.in_memory
+        call = self.call.without_rows(len(self.data.dataset.frame) if in_memory else None)
+        return FittedModel(self.kind, replace(self.estimates, call=call), None)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.training is not None
+
+    @cached_property
+    def data(self) -> TrainingData:
+        if self.training is None:
+            raise GamformulaError(
+                "This needs the rows of the data, and the fit was saved without them. "
+                "Save it with data=True."
+            )
+        return self.training() if callable(self.training) else self.training
+
+    @property
+    def solution(self) -> Solution:
+        return self.data.solution
+
+    @property
+    def call(self) -> ModelCall:
+        return self.estimates.call
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.estimates.recipe
+
+    @property
+    def conventions(self) -> Conventions:
+        return self.estimates.conventions
+
+    @property
+    def params(self) -> Floats:
+        return self.estimates.params
+
+    @property
+    def extra(self) -> Floats:
+        """The parameters after the coefficients: a log scale, thresholds."""
+        return self.params[len(self.recipe.names) :]
+
+    @property
+    def estimate_exists(self) -> bool:
+        return not self.estimates.diverging.any()
+
+    @cached_property
+    def parametric(self) -> Integers:
+        """Positions of the coefficients that belong to no smooth."""
+        shown = np.ones(len(self.recipe.names), dtype=bool)
+        for _, columns in self.recipe.smooths:
+            shown[columns] = False
+        return np.flatnonzero(shown)
+
+    @property
+    def nameable(self) -> Integers:
+        """Positions of the parametric coefficients, and then of the extra parameters."""
+        return np.append(self.parametric, np.arange(len(self.recipe.names), len(self.params)))
+
+    def estimable(self, positions: Integers) -> Integers:
+        """Those of these parameters that are not aliased."""
+        return positions[~self.estimates.aliased[positions]]
+
+    @cached_property
+    def reported(self) -> Floats:
+        """The parameters as users see them: NaN where they are aliased."""
+        given = self.estimates.resampled
+        return np.where(self.estimates.aliased, np.nan, self.params) if given is None else given
+
+    @cached_property
+    def errors(self) -> Floats:
+        return self.errors_under(self.covariance)
+
+    def errors_under(self, covariance: Covariance) -> Floats:
+        """The standard errors of the parameters; NaN where there is no finite estimate."""
+        return np.where(np.isfinite(self.reported), np.sqrt(covariance.diagonal()), np.nan)
+
+    def index(self, positions: Integers) -> pd.Index:
+        """The labels of some parameters."""
+        return pd.Index([self.estimates.labels[j] for j in positions])
+
+    def labelled(self, values: Floats) -> pd.Series:
+        """Of a value for each parameter, those of the parametric coefficients."""
+        return pd.Series(values[self.parametric], self.index(self.parametric))
+
+    def term(self, given: object) -> str:
+        """The label of the term that the user names, whatever the spaces."""
+        labels = self.recipe.term_columns
+        by_text = {"".join(label.split()): label for label in labels}
+        key = "".join(str(given).split())
+        if key not in by_text and "(" in key:
+            key = "".join(parse_expression(str(given)).label.split())
+        if (label := by_text.get(key)) is None:
+            raise GamformulaError(
+                f"The model has no term {given!r}.{suggestion(given, labels)} "
+                f"Its terms are {listing(labels, 12)}."
+            )
+        return label
+
+    def groups(self, argument: str, given: object) -> Integers:
+        """Read an argument that groups the rows, and give the fitted rows' groups from 0 up."""
+        data = self.data
+        value = side_value(argument, given, data.dataset.whole(), self.call.environment)
+        if isinstance(value, np.ndarray) and value.dtype == bool:
+            value = value.astype(float)
+        codes = as_factor(value).codes[data.rows.rows]
+        if (codes < 0).any():
+            raise GamformulaError(
+                f"{argument}= is missing in rows {listing(data.rows.index[codes < 0])}."
+            )
+        return np.unique(codes, return_inverse=True)[1]
+
+    @cached_property
+    def clusters(self) -> Integers | None:
+        """Codes of the independent units, or None where each row is one."""
+        robust, rows = self.call.robust, self.data.rows
+        if robust is not None and robust.cluster is not None:
+            return self.groups("cluster", robust.cluster)
+        if rows.cluster is not None:
+            return rows.cluster.codes
+        return self.solution.posed.likelihood.units()
+
+    @cached_property
+    def robust(self) -> Robust | None:
+        """The sandwich that the user or the formula asks for.
+
+        As in R, a partial likelihood takes weights that are not whole numbers as sampling weights.
+        """
+        if self.call.robust is not None:
+            return self.call.robust
+        weighted = self.conventions.partial and self.call.keywords["weights"] is not None
+        if self.data.rows.cluster is None and not (
+            weighted and self.solution.posed.total(_n_fractional_weights)
+        ):
+            return None
+        return Robust("HC0", small_sample=False)
+
+    def covariance_of(self, solution: Solution) -> Covariance:
+        """Our kind of covariance, for any model of the same rows."""
+        if self.robust is None:
+            return solution.covariance * solution.dispersion
+        return sandwich(solution, self.robust.kind, self.clusters, self.robust.small_sample)
+
+    @cached_property
+    def null(self) -> Solution:
+        """The fit of the model with no terms."""
+        if self.recipe.intercept or not self.kind.null_has_intercept:
+            return restricted_to(self.data.tested, np.arange(int(self.recipe.intercept)))
+        posed = self.solution.posed
+        constant = Design.of_columns(np.ones((1, posed.n_rows)))
+        return solve(Problem(constant, posed.likelihood, posed.offset, intercept=True), Control())
+
+    @stored_as("covariance")
+    def covariance(self) -> Covariance:
+        """Of every parameter, scaled by the dispersion or robust."""
+        return self.covariance_of(self.solution)
+
+    @stored_as("is_robust")
+    def is_robust(self) -> bool:
+        return self.robust is not None
+
+    @stored_as("nobs")
+    def nobs(self) -> float:
+        return _plain(self.solution.posed.nobs)
+
+    @stored_as("edf")
+    def edf(self) -> float:
+        return _plain(self.solution.edf)
+
+    @stored_as("deviance")
+    def deviance(self) -> float:
+        return self.solution.deviance
+
+    @stored_as("null_deviance")
+    def null_deviance(self) -> float:
+        try:
+            return self.null.deviance
+        except GamformulaError:
+            return np.nan
+
+    @stored_as("dispersion")
+    def dispersion(self) -> float:
+        return self.solution.dispersion
+
+    @stored_as("loglik")
+    def loglik(self) -> float:
+        return self.solution.loglik
+
+    @stored_as("n_parameters")
+    def n_parameters(self) -> float:
+        return self.solution.n_parameters
+
+    @property
+    def df_residual(self) -> float:
+        return self.nobs - self.edf
+
+    @property
+    def t_df(self) -> float:
+        """The degrees of freedom of intervals: t for least squares, and normal otherwise."""
+        return self.df_residual if self.conventions.least_squares else np.inf
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(self.nobs)) * self.n_parameters
+
+
+def _n_fractional_weights(part: Problem) -> int:
+    weights = part.likelihood.weights
+    return 0 if weights is None else int(np.count_nonzero(weights % 1))
+
+
+def _plain(count: float) -> float:
+    return int(count) if float(count).is_integer() else float(count)

@@ -1,0 +1,192 @@
+"""Regression for ordered categories."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gamformula.arrays import Floats, Rows
+from gamformula.design.build import ModelFrame
+from gamformula.design.values import Factor
+from gamformula.errors import GamformulaError, Note, listing, one_of
+from gamformula.fit import Fit, fit_formula
+from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
+from gamformula.fitting.scales import Scale, Transform
+from gamformula.likelihoods.base import Likelihood
+from gamformula.likelihoods.ordinal import LINKS, Ordinal, level_chances, level_log_odds
+from gamformula.reports.numbers import significant
+from gamformula.reports.table import Table
+from gamformula.tools.new_rows import target_of
+from gamformula.tools.predict import Uncertainty, predict
+from gamformula.tools.prediction import linear_predictor
+from gamformula.tools.summary import (
+    wald_columns,
+    with_aliased,
+)
+
+# The derivatives in the thresholds take rows times levels in memory.
+MAX_CELLS = 50_000_000
+_LOGISTIC = Transform(special.expit, lambda x: special.expit(x) * special.expit(-x))
+
+
+@dataclass(frozen=True)
+class PolrKind(ModelKind):
+    """A cumulative link model."""
+
+    link: str = "logit"
+
+    name = "polr"
+    title = "ordered response model"
+    absorbs_constant = True
+
+    def likelihood(self, rows: ModelFrame) -> Likelihood:
+        link, response = one_of("link", self.link, LINKS), rows.response
+        label = rows.recipe.formula.nodes[0].label
+        if not isinstance(response, Factor):
+            raise GamformulaError(
+                f"The response {label} must be ordered categories. If its values are grades, write "
+                f"ordered({label}); if they are measurements, use cut() or lm."
+            )
+        levels = tuple(response.levels)
+        if len(levels) < 2:
+            raise GamformulaError(f"The response {label} has only the level {levels[0]!r}.")
+        if len(levels) * len(response.codes) > MAX_CELLS:
+            raise GamformulaError(
+                f"The response {label} has too many levels, {len(levels):,}. Merge some with cut()."
+            )
+        if rows.weights is not None:
+            empty = np.setdiff1d(response.codes, response.codes[rows.weights > 0])
+            if len(empty):
+                raise GamformulaError(
+                    f"Every row has weight 0 where {label} is "
+                    f"{listing(repr(levels[k]) for k in empty)}. Leave them out with subset=."
+                )
+        return Ordinal(link, response.codes, levels, rows.weights)
+
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+        response, label = rows.response, rows.recipe.formula.nodes[0].label
+        if not isinstance(response, Factor) or response.kind != "text":
+            return ()
+        return [
+            Note(
+                "alphabetical-levels",
+                f"The response {label} is text, so its levels are taken in alphabetical order: "
+                f"{listing(response.levels, 8)}. To choose the order, write ordered({label}, "
+                "levels=c(...)) or make the column an ordered Categorical.",
+            )
+        ]
+
+    @property
+    def ratio(self) -> str | None:
+        return "Odds ratio" if self.link == "logit" else None
+
+    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        def log_odds(code: int, eta: Floats, extra: Floats, rows: Rows) -> Any:
+            return level_log_odds(self.link, extra, eta, code)
+
+        levels = enumerate(model.recipe.response_levels or ())
+        chances = Scale(
+            _LOGISTIC,
+            "Chance of each level",
+            {name: partial(log_odds, code) for code, name in levels},
+        )
+        return {"response": chances, "probs": chances, "link": Scale()}
+
+    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
+        return [
+            *lines,
+            f"Link: {self.link}, levels: {' < '.join(model.recipe.response_levels or ())}",
+        ]
+
+    def summary(self, model: FittedModel) -> SummaryLayout:
+        columns, k = (
+            wald_columns(model, model.estimable(model.nameable)).iloc[:, :3],
+            len(model.extra),
+        )
+        table = Table(columns.set_axis(["Value", "Std. Error", "t value"], axis=1), "Coefficients:")
+        body = [*with_aliased(model, table.iloc[:-k]), Table(table.iloc[-k:], "Intercepts:")]
+        deviance, aic = significant(model.deviance, 7), significant(model.aic, 7)
+        return SummaryLayout(table, body, closing=[f"Residual Deviance: {deviance}\nAIC: {aic}"])
+
+
+@np.errstate(all="ignore")
+def _predict(model: FittedModel, newdata: Any, type: str | None, wanted: Uncertainty) -> Any:
+    if type not in (None, "class"):
+        return predict(model, newdata, type, wanted, ["class", *model.kind.scales(model), "terms"])
+    if wanted:
+        raise GamformulaError('se_fit= and interval= need type="response" or "link".')
+    target, levels = target_of(model, newdata), pd.Index(list(model.recipe.response_levels or ()))
+    chances = level_chances(
+        model.kind.options["link"], model.extra, linear_predictor(model, target.rows).values
+    )
+    codes = target.wrap(chances.argmax(axis=1).astype(float)).fillna(-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True), codes.index)
+
+
+class PolrFit(Fit, kind=PolrKind):
+    """A cumulative link model, as `polr` returns it."""
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """The cut points between the levels, on the scale of the linear predictor: R's `zeta`."""
+        return pd.Series(
+            self._model.extra,
+            list(self._model.estimates.labels[len(self._model.recipe.names) :]),
+            copy=True,
+        )
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str | None = None,
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Predict levels, or their chances.
+
+        Parameters
+        ----------
+        newdata, se_fit, interval, level
+            As for any fit. Confidence limits of a chance are symmetric in its log odds.
+        type
+            "class", the default, is the likeliest level. "response" or "probs" has a column for the
+            chance of each level. "link" and "terms" are as for any fit.
+
+        Examples
+        --------
+        >>> order = 'ordered(Sat, levels=c("Low", "Medium", "High"))'
+        >>> fit = gf.polr(f"{order} ~ Infl", gf.datasets.load("housing"), weights="Freq")
+        >>> fit.predict({"Infl": ["Low"]}, type="response").round(2)
+            Low  Medium  High
+        0  0.45    0.27  0.28
+        """
+        return _predict(self._model, newdata, type, Uncertainty.read(se_fit, interval, level))
+
+
+@with_shared_keywords
+def polr(formula: str, data: Any, *, link: str = "logit", **shared: Unpack[Shared]) -> PolrFit:
+    """Fit a model for ordered categories: P(response <= level) = F(threshold - linear predictor).
+
+    Parameters
+    ----------
+    formula
+        The response is a Categorical, or a call such as `ordered(grade)` or `cut(score, 4)`.
+    data
+        A pandas or polars DataFrame, an Arrow table or a dict of columns.
+    link
+        The inverse of F: "logit" for proportional odds, "probit", "cloglog", "loglog" or "cauchit".
+
+    Examples
+    --------
+    >>> order = 'ordered(Sat, levels=c("Low", "Medium", "High"))'
+    >>> fit = gf.polr(f"{order} ~ Cont", gf.datasets.load("housing"), weights="Freq")
+    >>> list(fit.thresholds.index)
+    ['Low|Medium', 'Medium|High']
+    """
+    return fit_formula(PolrKind(link), formula, data, shared)

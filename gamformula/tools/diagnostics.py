@@ -1,0 +1,85 @@
+"""Fitted values, residuals and influence."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Floats
+from gamformula.errors import GamformulaError, listing, one_of
+from gamformula.fitting.model import FittedModel
+from gamformula.inference.influence import influence_measures, parameter_changes, variance_inflation
+from gamformula.reports.table import Table
+from gamformula.tools.new_rows import target_of
+from gamformula.tools.prediction import by_term
+
+
+@np.errstate(all="ignore")
+def fitted(model: FittedModel) -> Any:
+    """The fitted values; for a response of several levels, a column for the chance of each."""
+    values = model.solution.working.likelihood.fitted(model.solution.at)
+    return model.data.by_row(values, model.recipe.response_levels)
+
+
+@np.errstate(all="ignore")
+def residuals(model: FittedModel, type: str | None = None) -> Any:
+    """Give residuals on the data's index."""
+    types, solution = model.conventions.residual_types, model.solution
+    type = types[0] if type is None else one_of("type", type, (*types, "partial"))
+    if type == "partial":
+        return model.data.by_row(partial_residuals(model), list(model.recipe.term_columns))
+    return model.data.by_row(solution.working.likelihood.residuals(solution.at, type))
+
+
+@np.errstate(all="ignore")
+def partial_residuals(model: FittedModel) -> Floats:
+    """Each term plus the working residuals or, as in R's Cox models, the martingale residuals."""
+    rows, solution = target_of(model, None).rows, model.solution
+    terms = np.reshape(
+        [term.values for term in by_term(model, rows).values()], (-1, len(rows.complete))
+    )
+    if model.conventions.partial:
+        return (terms + solution.working.likelihood.residuals(solution.at, "martingale")).T
+    return (terms + working_residuals(model)).T
+
+
+def working_residuals(model: FittedModel) -> Floats:
+    """The residuals on the scale of the linear predictor."""
+    likelihood, at = model.solution.working.likelihood, model.solution.at
+    if "working" in model.conventions.residual_types:
+        return likelihood.residuals(at, "working")
+    rows = likelihood.working(at)
+    return np.where(rows.weight > 0, rows.score / rows.weight, 0)
+
+
+def influence(model: FittedModel) -> pd.DataFrame:
+    """Give each row's leverage, standardised and studentised residual and Cook's distance."""
+    measures = influence_measures(model.solution, model.kind.leverage(model.solution))
+    table = np.column_stack(list(measures.values()))
+    return model.data.by_row(table, list(measures))  # type: ignore[no-any-return]
+
+
+def dfbeta(model: FittedModel) -> pd.DataFrame:
+    """Give, for each row, how much larger each coefficient is with it than without it."""
+    shown = model.estimable(model.parametric)
+    changes = parameter_changes(model.solution)[:, shown]
+    return model.data.by_row(changes, list(model.index(shown)))  # type: ignore[no-any-return]
+
+
+def augment(model: FittedModel) -> pd.DataFrame:
+    """Give the model's columns of the data beside `fitted`, `resid` and those of `influence`."""
+    table = model.data.dataset.used_frame().iloc[model.data.shown_rows].copy()
+    added = {"fitted": fitted(model), "resid": residuals(model), **dict(influence(model).items())}
+    for name, values in added.items():
+        if values.ndim == 1:
+            table[f".{name}" if name in table else name] = values.to_numpy()
+    return table
+
+
+def vif(model: FittedModel) -> Table:
+    """Give each term's generalised variance inflation factor."""
+    if model.estimates.aliased.any():
+        aliased = listing(model.index(np.flatnonzero(model.estimates.aliased)))
+        raise GamformulaError(f"The inflation is infinite: {aliased} is aliased. Drop it first.")
+    table = variance_inflation(model.covariance, model.recipe.term_columns)
+    return Table(table, "Generalised variance inflation factors")

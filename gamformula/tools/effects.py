@@ -1,0 +1,200 @@
+"""A fit in a reader's terms: predictions over a grid, and contrasts between settings."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamformula.errors import GamformulaError, fraction, listing, one_of
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.scales import IDENTITY, Scale
+from gamformula.formula.response import response_label
+from gamformula.reports.table import Table
+from gamformula.tools.new_rows import check_estimable
+from gamformula.tools.prediction import Prediction, linear_predictor, on_scale
+from gamformula.tools.typical_values import (
+    bystanders,
+    check_strata,
+    completed,
+    extent_of,
+    extents,
+    held_text,
+    read_settings,
+    reference_text,
+    relative_rows,
+)
+
+Settings = Mapping[str, Any]
+GRID_SIZE = 50
+LIMITS = ["fit", "lwr", "upr"]
+
+
+def quantity(model: FittedModel, type: str) -> str:
+    """What a prediction of this type is, in words."""
+    response = f"Predicted {response_label(model.recipe.formula)}"
+    return model.kind.scales(model)[type].quantity or (
+        "Linear predictor" if type == "link" else response
+    )
+
+
+@np.errstate(all="ignore")
+def effects(
+    model: FittedModel,
+    variables: object,
+    at: Any,
+    given: Settings | None,
+    type: str,
+    average: bool,
+    level: float,
+) -> Table:
+    """Predict, with confidence limits, as one or more columns vary."""
+    type, level = one_of("type", type, ("response", "link")), fraction("level", level)
+    fixed = read_settings(model, "given", {} if given is None else given)
+    varied = _varied(model, variables, at)
+    if twice := varied.keys() & fixed.keys():
+        raise GamformulaError(f"{listing(twice)} cannot both vary and be given. Use at=.")
+    check_strata(model, (name for name, values in (fixed | varied).items() if len(values) > 1))
+    grid = pd.MultiIndex.from_product([*(fixed | varied).values()], names=[*fixed, *varied])
+    settings, scale = grid.to_frame(index=False), model.kind.scales(model)[type]
+    found = (_averaged if average else predicted_at)(model, settings, scale, level)
+    single = [name for name, values in fixed.items() if len(values) == 1]
+    held = [f"{name} = {fixed[name][0]}" for name in single]
+    held += [] if average else [held_text(model, [*fixed, *varied])]
+    lines = [
+        f"{quantity(model, type)}, with {100 * level:g}% confidence limits",
+        f"Held at {', '.join(filter(None, held))}" if any(held) else "",
+        "Averaged over the fitted rows" if average else "",
+        reference_text(model),
+    ]
+    return _beside(settings.drop(columns=single).loc[found.index], found, lines)
+
+
+def _varied(model: FittedModel, variables: object, at: Any) -> dict[str, Any]:
+    names = list(variables) if isinstance(variables, list | tuple) else [variables]
+    varied = [extent_of(model, name) for name in names]
+    if at is not None and not isinstance(at, Mapping) and len(names) == 1:
+        at = {names[0]: at}
+    chosen = read_settings(model, "at", {} if at is None else at)
+    if not names or not chosen.keys() <= set(names):
+        raise GamformulaError("at= is for the columns named first. Set others with given=.")
+    return {e.name: chosen.get(e.name) or e.column(e.grid(GRID_SIZE, True)) for e in varied}
+
+
+def _by_outcome(values: Any, scale: Scale, index: pd.Index) -> pd.DataFrame:
+    """Make a row of `LIMITS` for each setting and outcome, from shape (settings, outcomes, 3)."""
+    table = pd.DataFrame(np.reshape(values, (-1, 3)), index.repeat(np.shape(values)[1]), LIMITS)
+    if scale.measures is not None:
+        table.insert(0, "level", list(scale.measures) * len(index))
+    return table
+
+
+def _with_limits(prediction: Prediction, level: float) -> Any:
+    return np.column_stack([prediction.values, *prediction.limits(level)])
+
+
+def predicted_at(
+    model: FittedModel, settings: pd.DataFrame, scale: Scale, level: float
+) -> pd.DataFrame:
+    """Predict with the other columns at their typical values, under the settings' index."""
+    target = relative_rows(model, completed(model, settings))
+    outcomes = on_scale(model, target.rows, scale).values()
+    values = np.stack([target.wrap(_with_limits(each, level)) for each in outcomes], axis=1)
+    return _by_outcome(values, scale, settings.index)
+
+
+def _averaged(
+    model: FittedModel, settings: pd.DataFrame, scale: Scale, level: float
+) -> pd.DataFrame:
+    """The same as `predicted_at`, but each is the mean over the fitted rows."""
+    data, names = model.data, list(extents(model))
+    frame = data.dataset.frame[[data.dataset.columns[name] for name in names]]
+    frame = frame.take(data.rows.rows).set_axis(names, axis=1)
+    frame = completed(model, frame.drop(columns=list(bystanders(model))))
+    weights, found = np.ones(len(frame)) if data.rows.weights is None else data.rows.weights, []
+    for position in range(len(settings)):
+        for name in settings:
+            frame[name] = settings[name].array.take(np.full(len(frame), position))
+        rows = relative_rows(model, frame).rows
+        if not rows.complete.all():
+            raise GamformulaError(
+                f"Some rows have no prediction at {settings.iloc[position].to_dict()}."
+            )
+        outcomes = on_scale(model, rows, scale).values()
+        found.append([_with_limits(each.mean(weights), level)[0] for each in outcomes])
+    return _by_outcome(found, scale, settings.index)
+
+
+@np.errstate(all="ignore")
+def contrast(
+    model: FittedModel,
+    a: Settings,
+    b: Settings,
+    exponentiate: bool,
+    given: Settings | None,
+    type: str,
+    level: float,
+) -> Table:
+    """Compare two settings of the predictors: `a` less `b`, with Wald limits."""
+    level, type = fraction("level", level), one_of("type", type, ("link", "response"))
+    if type == "response" and (exponentiate or model.conventions.absorbs_constant):
+        raise GamformulaError(
+            'type="response" gives a difference of means. It needs a model that has a mean, '
+            'and cannot be exponentiated. Use type="link".'
+        )
+    sides = {"a": a, "b": b, "given": {} if given is None else given}
+    first, second, shared = (read_settings(model, *side) for side in sides.items())
+    lengths = {len(values) for side in (first, second, shared) for values in side.values()}
+    if len(lengths - {1}) > 1:
+        raise GamformulaError(f"The lists must be equally long, not {listing(sorted(lengths))}.")
+    ours, theirs, count = shared | first, shared | second, max(lengths, default=1)
+    check_strata(model, (name for name in first | second if ours.get(name) != theirs.get(name)))
+    scale = model.kind.scales(model)[type]
+    difference = _at(model, ours, count, scale) - _at(model, theirs, count, scale)
+    check_estimable(model, difference.design, pd.RangeIndex(count))
+    values = _with_limits(difference, level)
+    found = pd.DataFrame(np.exp(values) if exponentiate else values, columns=LIMITS)
+
+    listed = {name: values for name, values in shared.items() if len(values) > 1}
+    for side, other, suffix in ((first, second, "_a"), (second, first, "_b")):
+        for name in (name for name in side if len(side[name]) > 1):
+            listed[name + suffix if len(other.get(name, ())) > 1 else name] = side[name]
+    ratio = model.kind.ratio or "Exponential of the difference in the link"
+    what = ratio if exponentiate else f"Difference in the {type}"
+    single = {name: values for name, values in shared.items() if len(values) == 1}
+    held = [_settings_text(single)] if single else []
+    held.append(held_text(model, [*shared, *(first.keys() & second.keys())]))
+    lines = [
+        f"{what}, with {100 * level:g}% confidence limits",
+        f"{_settings_text(first)} against {_settings_text(second)}",
+        f"Otherwise {', '.join(filter(None, held))}" if any(held) else "",
+    ]
+    return _beside(pd.DataFrame(listed, found.index), found, lines)
+
+
+def _at(model: FittedModel, settings: dict[str, list[Any]], count: int, scale: Scale) -> Prediction:
+    """One side of a contrast."""
+    columns = {name: values * (count // len(values)) for name, values in settings.items()}
+    frame = completed(model, pd.DataFrame(columns, pd.RangeIndex(count)))
+    # An offset that was given as values is the same on both sides.
+    rows = replace(model.recipe, loose_offset=False).replay(frame, model.call.environment)
+    if not rows.complete.all():
+        raise GamformulaError(f"At {_settings_text(settings)}: {' '.join(map(str, rows.notes))}")
+    if scale.transform is not IDENTITY and model.recipe.loose_offset:
+        raise GamformulaError("A mean needs the offset. Put offset() in the formula.")
+    return replace(linear_predictor(model, rows), transform=scale.transform)
+
+
+def _settings_text(settings: Mapping[str, list[Any]]) -> str:
+    pieces = (
+        f"{name} = {v[0] if len(v) == 1 else f'[{listing(v, 3)}]'}" for name, v in settings.items()
+    )
+    return ", ".join(pieces) or "typical values"
+
+
+def _beside(settings: pd.DataFrame, results: pd.DataFrame, heading: list[str]) -> Table:
+    """Join the two; a column of the user's that has the name of a result gains an underscore."""
+    settings = settings.rename(columns={name: f"{name}_" for name in results})
+    parts = [part.reset_index(drop=True) for part in (settings, results)]
+    return Table(pd.concat(parts, axis=1), "\n".join(filter(None, heading)))

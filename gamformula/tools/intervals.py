@@ -1,0 +1,156 @@
+"""Confidence intervals and Wald tests."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gamformula.arrays import Floats
+from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
+from gamformula.fitting.model import FittedModel
+from gamformula.inference.dispersion import POWERS, DispersionProfiler
+from gamformula.inference.empirical import empirical_limits
+from gamformula.inference.profile import Profiler
+from gamformula.inference.tails import chi_squared_tail, cutoff, f_tail, limit_labels
+from gamformula.reports.numbers import p_value_text, significant
+from gamformula.reports.table import Table
+from gamformula.solvers.constraint import linear_function
+from gamformula.solvers.covariance import inverse_form
+from gamformula.solvers.solution import Solution
+from gamformula.tools.quantities import Quantity, derived, named, of_expression, stacked
+
+METHODS = {"profile": "Profile-likelihood", "wald": "Wald", "empirical": "Empirical-likelihood"}
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """A Wald test: chi-squared on `df`, or for `lm`, F on `df` and `df_residual`."""
+
+    hypotheses: tuple[str, ...]
+    statistic: float
+    df: int
+    df_residual: float
+    p_value: float
+
+    def __repr__(self) -> str:
+        name, df = (
+            ("Chisq", "") if np.isinf(self.df_residual) else ("F", f" and {self.df_residual:g}")
+        )
+        figures = f"{name} = {significant(self.statistic)} on {self.df}{df} df"
+        lines = ("Wald test of", *(f"  {each}" for each in self.hypotheses))
+        return "\n".join([*lines, f"{figures}, p-value: {p_value_text(self.p_value)}"])
+
+
+def read_quantities(model: FittedModel, parm: object, of: object) -> list[Quantity]:
+    """Read the arguments `parm` and `of`."""
+    if parm is not None and of is not None:
+        raise GamformulaError("Give either parm or of=, not both.")
+    if parm is None:
+        return named(model, None) if of is None else derived(model, of)
+    found = []
+    for name in parm if isinstance(parm, Iterable) and not isinstance(parm, str) else [parm]:
+        if isinstance(name, str) and name in POWERS and name not in model.estimates.labels:
+            nothing = linear_function(np.zeros((1, len(model.estimates.labels))))
+            found.append(Quantity(name, nothing, exponential=True, power=POWERS[name]))
+        else:
+            found += named(model, [name])
+    return found
+
+
+def profiler_of(model: FittedModel, quantity: Quantity) -> Profiler | DispersionProfiler:
+    """What traces the profile likelihood of a quantity."""
+    if quantity.power:
+        return DispersionProfiler(model.solution, quantity.power)
+    solution = solution_for(model, quantity)
+    return Profiler(solution, quantity.working(solution))
+
+
+def solution_for(model: FittedModel, *quantities: Quantity) -> Solution:
+    """Theta is held as R holds it, unless it is what is asked about."""
+    width = len(model.recipe.names)
+    extra = any(q.function(model.params)[1][:, width:].any() for q in quantities)
+    return model.solution if extra else model.data.tested
+
+
+def check_profile(model: FittedModel) -> None:
+    """Refuse a fit that cannot be profiled, and warn if the profile ignores its covariance."""
+    if not model.estimates.converged:
+        raise GamformulaError("The fit did not converge, so it cannot be profiled.")
+    if model.is_robust:
+        warn('The profile likelihood ignores the robust covariance. Use method="wald".')
+
+
+def limits_of(model: FittedModel, quantity: Quantity, level: float, method: str) -> Floats:
+    """The limits on the scale of the quantity's function."""
+    position, reach = quantity.position, cutoff(level, np.inf if quantity.power else model.t_df)
+    if quantity.power:
+        one_of(f"For {quantity.label}, method", method, ["profile"])
+    if quantity.is_aliased(model):
+        return np.full(2, np.nan)
+    # The profile of a least-squares coefficient is a parabola.
+    parabola = model.conventions.least_squares and position is not None
+    if method == "wald" or (method == "profile" and parabola and not model.is_robust):
+        value, jacobian = quantity.function(model.params)
+        error = np.sqrt(model.covariance.of_combinations(jacobian)[0, 0])
+        return value[0] + np.array([-reach, reach]) * error
+    if method == "empirical":
+        solution = solution_for(model, quantity)
+        return empirical_limits(solution, quantity.working(solution), level, model.clusters)
+    profiler = profiler_of(model, quantity)
+    runs = 0 if position is None else model.estimates.diverging[position]
+    limits = [side * np.inf if side == runs else profiler.limit(side, reach) for side in (-1, 1)]
+    if profiler.found_better:
+        warn(f"Profiling {quantity.label} found a better fit, so this one is a local maximum.")
+    return np.array(limits)
+
+
+def confint(
+    model: FittedModel, parm: object, level: float, method: str | None, of: object = None
+) -> Table:
+    """Give confidence intervals, by default from the profile likelihood."""
+    level = fraction("level", level)
+    method = method or ("wald" if model.is_robust else "profile")
+    method = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
+    heading = f"{METHODS[method]} intervals"
+    if model.is_robust and method == "wald":
+        heading += ", robust"
+    quantities = read_quantities(model, parm, of)
+    if method == "profile":
+        check_profile(model)
+    elif not model.estimate_exists:
+        warn(f'{heading} mean nothing for an infinite estimate. Use method="profile".')
+    rows = np.array([q.reported(limits_of(model, q, level, method)) for q in quantities])
+    rows = rows.reshape(-1, 2)
+    estimable = [not q.is_aliased(model) for q in quantities]
+    lost = np.isnan(rows).any(axis=1) & np.array(estimable, dtype=bool)
+    if lost.any() and np.isfinite(model.dispersion):
+        failed = listing(q.label for q, gone in zip(quantities, lost, strict=True) if gone)
+        warn(f"A limit of {failed} could not be found, and is NaN: the refits failed.")
+    return Table(rows, heading, index=[q.label for q in quantities], columns=limit_labels(level))
+
+
+def wald_test(model: FittedModel, hypotheses: str | Sequence[str]) -> WaldTest:
+    """Test equations in the coefficients jointly, with the fit's covariance."""
+    texts = (hypotheses,) if isinstance(hypotheses, str) else hypotheses
+    if not (isinstance(texts, Sequence) and texts and all(isinstance(t, str) for t in texts)):
+        raise GamformulaError('hypotheses must be equations as text, such as ["a = b", "c = 0"].')
+    functions = []
+    for text in texts:
+        is_term = text in model.recipe.term_columns
+        found = named(model, text) if is_term else [of_expression(model, text, equation=True)]
+        functions += [q.function for q in found if not q.is_aliased(model)]
+    if not functions:
+        raise GamformulaError(f"{listing(texts)} is aliased, so there is nothing to test.")
+    values, jacobian = stacked(functions)(model.params)
+    statistic, df = inverse_form(model.covariance.of_combinations(jacobian), values, 1e-11)
+    if df < len(values):
+        raise GamformulaError(
+            "The hypotheses are not independent, or the covariance has too low a rank to test "
+            "them. Leave out those that follow from the others."
+        )
+    if (jacobian[:, model.estimates.diverging != 0]).any():
+        warn("A Wald test means nothing for an infinite estimate. Use a likelihood-ratio test.")
+    if np.isinf(model.t_df):
+        return WaldTest(tuple(texts), statistic, df, np.inf, float(chi_squared_tail(statistic, df)))
+    p_value = float(f_tail(statistic / df, df, model.t_df))
+    return WaldTest(tuple(texts), statistic / df, df, model.t_df, p_value)

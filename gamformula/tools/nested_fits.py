@@ -1,0 +1,106 @@
+"""Tests between nested fits."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from gamformula.arrays import Floats, Integers
+from gamformula.errors import GamformulaError, listing
+from gamformula.fitting.model import FittedModel
+from gamformula.inference import term_tables
+from gamformula.inference.bootstrap_test import bootstrap_p_value
+from gamformula.inference.nesting import is_nested
+from gamformula.reports.table import Table
+from gamformula.tools import term_tests
+from gamformula.tools.term_tests import analysis_title, shared_columns, table_of_tests, tester_for
+
+
+def _same(first: Floats | Integers | None, second: Floats | Integers | None) -> bool:
+    if first is None or second is None:
+        other = second if first is None else first
+        return other is None or bool((other == 1).all())
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
+
+
+def _partition(codes: Integers | None, n_rows: int) -> Integers:
+    """For each row, the first row of its group."""
+    if codes is None:
+        return np.zeros(n_rows, dtype=np.intp)
+    _, first, back = np.unique(codes, return_index=True, return_inverse=True)
+    return first[back]
+
+
+def check_same_rows(fits: Sequence[FittedModel]) -> None:
+    """Refuse fits whose likelihoods are not of the same observations."""
+    first = fits[0].solution.posed
+    sizes = [fit.solution.posed.n_rows for fit in fits]
+    if len(set(sizes)) > 1:
+        raise GamformulaError(
+            f"The fits were made on different rows ({listing(sizes, 10)} of them), usually because "
+            "of missing values. Fit them all to the rows that are complete for the largest model."
+        )
+    for number, fit in enumerate(fits[1:], 2):
+        ours, theirs = first.likelihood.response(), fit.solution.posed.likelihood.response()
+        if ours.keys() != theirs.keys() or not all(_same(ours[k], theirs[k]) for k in ours):
+            raise GamformulaError(
+                f"Fits 1 and {number} have different responses, or were made on different rows or "
+                "rows in another order, so they cannot be compared."
+            )
+        if not _same(first.likelihood.weights, fit.solution.posed.likelihood.weights):
+            raise GamformulaError(f"Fits 1 and {number} have different weights.")
+
+
+def _check_same_likelihood(fits: Sequence[FittedModel]) -> None:
+    first = fits[0]
+    for number, fit in enumerate(fits[1:], 2):
+        if (ours := first.kind.distribution) != (theirs := fit.kind.distribution):
+            raise GamformulaError(
+                f"Fit 1 is {ours} and fit {number} is {theirs}, so no test compares them. "
+                "Use gf.compare() to set them side by side."
+            )
+        groups = [each.solution.posed.likelihood.centring_groups() for each in (first, fit)]
+        n_rows = first.solution.posed.design.n_rows
+        if (_partition(groups[0], n_rows) != _partition(groups[1], n_rows)).any():
+            raise GamformulaError(
+                f"Fits 1 and {number} have different strata, so they cannot be compared."
+            )
+
+
+def anova(
+    fits: Sequence[FittedModel], test: str | None, n: int, seed: int | None, n_jobs: int | None
+) -> Table:
+    """Test each of several nested fits against the one before."""
+    if not fits:
+        raise GamformulaError("anova needs at least one fit.")
+    check_same_rows(fits)
+    if len(fits) == 1:
+        return term_tests.anova(fits[0], test, 1)
+    _check_same_likelihood(fits)
+    largest = max(fits, key=lambda fit: fit.edf)
+    tester = tester_for(largest, test, simulated=test == "bootstrap")
+    pairs = [(a, b) if b.edf >= a.edf else (b, a) for a, b in pairwise(fits)]
+    shared = [shared_columns(small, large) for small, large in pairs]
+    for number, ((small, large), columns) in enumerate(zip(pairs, shared, strict=True), 1):
+        in_memory = small.solution.posed.in_memory
+        if not in_memory and columns is None:
+            tester.notes += [
+                f"Models {number} and {number + 1} have different terms, and on a Dask frame their "
+                "nesting cannot be checked. The test is valid only if one lies within the other."
+            ]
+        elif in_memory and not is_nested(small.solution, large.solution):
+            tester.notes.append(
+                f"Models {number} and {number + 1} are not nested, so the test between them is not "
+                "valid. Compare them by AIC or cross-validation."
+            )
+    for number, fit in enumerate(fits, 1):
+        tester.check(fit.solution, f"of model {number}")
+    frame = term_tables.several([fit.solution for fit in fits], shared, tester)
+    if test == "bootstrap":
+        found = [
+            bootstrap_p_value(small.solution, large.solution, n, seed, tester.notes, n_jobs)
+            for small, large in pairs
+        ]
+        frame = frame.iloc[:, :-1].assign(**{"Pr(Boot)": [np.nan, *found]})
+    models = (f"Model {number}: {fit.call.formula.text}" for number, fit in enumerate(fits, 1))
+    return table_of_tests(largest, frame, tester, analysis_title(largest), "", *models)

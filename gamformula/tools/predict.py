@@ -1,0 +1,150 @@
+"""Predictions as the user asks for them and gets them."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Floats
+from gamformula.errors import GamformulaError, fraction, one_of, warn
+from gamformula.fitting.dask_dataset import is_dask
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.scales import IDENTITY
+from gamformula.inference.tails import cutoff
+from gamformula.tools.new_rows import Target, target_of
+from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
+
+INTERVALS = (None, "confidence", "prediction", "profile")
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What `predict` is to add to its estimates."""
+
+    se_fit: bool = False
+    interval: str | None = None
+    level: float = 0.95
+
+    @classmethod
+    def read(cls, se_fit: bool, interval: str | None, level: float) -> "Uncertainty":
+        """Check the user's arguments."""
+        interval = one_of("interval", None if interval == "none" else interval, INTERVALS)
+        return cls(bool(se_fit), interval, fraction("level", level))
+
+    def __bool__(self) -> bool:
+        return self.se_fit or self.interval is not None
+
+    def allow(self, *intervals: str) -> None:
+        """Refuse any other kind of interval."""
+        one_of("For this type, interval", self.interval, (None, *intervals))
+
+
+@np.errstate(all="ignore")
+def predict(
+    model: FittedModel,
+    newdata: Any,
+    type: str | None,
+    wanted: Uncertainty,
+    types: Collection[str] | None = None,
+) -> Any:
+    """Predict the terms, or on a scale of the kind of model. `types` are those to offer."""
+    scales = model.kind.scales(model)
+    type = next(iter(scales)) if type is None else one_of("type", type, types or [*scales, "terms"])
+    if (frame := lazy_rows(model, newdata)) is not None:
+        return by_partition(model, frame, partial(predict, type=type), wanted)
+    target = target_of(model, newdata)
+    if type == "terms":
+        return _predict_terms(model, target, wanted)
+    if scales[type].measures is not None:
+        wanted.allow("confidence", "profile")
+    check_normal(model, wanted)
+    has_link = scales["response"].transform is not IDENTITY
+    if wanted.interval == "prediction" and type != "response" and has_link:
+        raise GamformulaError('interval="prediction" needs type="response".')
+    return tabulate(target, on_scale(model, target.rows, scales[type]), wanted)
+
+
+def check_normal(model: FittedModel, wanted: Uncertainty) -> None:
+    """Refuse limits for a new response, unless it is normal."""
+    if wanted.interval == "prediction" and not model.conventions.sum_of_squares:
+        raise GamformulaError(
+            'interval="prediction" needs a normal response. Use interval="confidence" for the '
+            "mean, or simulate() for new responses."
+        )
+
+
+def tabulate(target: Target, predictions: Mapping[Any, Prediction], wanted: Uncertainty) -> Any:
+    """Give `fit`, and if asked `se_fit`, `lwr` and `upr`.
+
+    Under each stands a column for each prediction, unless there is only one, under None.
+    """
+    names = ["fit", "se_fit"] if wanted.se_fit else ["fit"]
+    names += ["lwr", "upr"] if wanted.interval else []
+    found = np.empty((len(names), target.rows.design.n_rows, len(predictions)))
+    for j, prediction in enumerate(predictions.values()):
+        found[0, :, j] = prediction.values
+        if wanted.se_fit:
+            found[1, :, j] = prediction.se
+        if wanted.interval:
+            found[-2:, :, j] = _limits(target, prediction, wanted)
+    if list(predictions) == [None]:
+        return target.wrap(found[:, :, 0].T, names) if wanted else target.wrap(found[0, :, 0])
+    frames = {
+        name: target.wrap(part, [*predictions]) for name, part in zip(names, found, strict=True)
+    }
+    return pd.concat(frames, axis=1) if wanted else frames["fit"]
+
+
+def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floats:
+    if wanted.interval == "confidence":
+        return prediction.limits(wanted.level)
+    if wanted.interval == "profile":
+        return prediction.profile_limits(wanted.level)
+    reach = cutoff(wanted.level, prediction.model.t_df)
+    spread = np.sqrt(prediction.se**2 + _noise(prediction.model, target))
+    return prediction.values + np.outer([-reach, reach], spread)
+
+
+def _noise(model: FittedModel, target: Target) -> Floats | float:
+    """The variance of a new response about its mean."""
+    if model.call.keywords["weights"] is None:
+        return model.dispersion
+    if target.is_new:
+        warn("The fit is weighted, so these are limits for a new response of weight 1.")
+        return model.dispersion
+    return model.dispersion / model.solution.posed.row_weights
+
+
+def _predict_terms(model: FittedModel, target: Target, wanted: Uncertainty) -> pd.DataFrame:
+    if wanted.interval not in (None, "confidence"):
+        raise GamformulaError('type="terms" takes only interval="confidence".')
+    result: pd.DataFrame = tabulate(target, by_term(model, target.rows), wanted)
+    centres = term_centres(model)
+    result.attrs["constant"] = float(centres @ model.params[: len(centres)])
+    return result
+
+
+def lazy_rows(model: FittedModel, newdata: Any) -> Any:
+    """The rows to predict for, if they are a Dask frame; otherwise None."""
+    if newdata is None and model.has_rows:
+        return model.data.dataset.lazy(model.data.rows)
+    return newdata if is_dask(newdata) else None
+
+
+def by_partition(
+    model: FittedModel, frame: Any, predictor: Callable[..., Any], wanted: Uncertainty
+) -> Any:
+    """Give `predictor(model, partition, wanted=wanted)` for a Dask frame, as a lazy result."""
+    if wanted.interval == "profile":
+        raise GamformulaError(
+            'interval="profile" refits the model for each row, so it takes rows in memory. On a '
+            'Dask frame, use interval="confidence".'
+        )
+    # Predicting no rows checks the arguments, and works out every figure that the workers need.
+    meta = predictor(model, frame._meta, wanted=wanted)
+    job = partial(predictor, model.without_rows(), wanted=wanted)
+    needed = [key for key in frame.columns if str(key) in model.recipe.memory.kinds]
+    return frame[needed].map_partitions(job, meta=meta, enforce_metadata=False)

@@ -1,0 +1,259 @@
+"""The one prediction: values for some rows, with their derivatives in the parameters.
+
+Standard errors, limits, averages and contrasts all come from here, whatever the model and scale.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gamformula.arrays import Floats, Integers
+from gamformula.design.matrix import Design
+from gamformula.design.recipe import NewRows
+from gamformula.design.term import Term
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.scales import IDENTITY, Measure, Scale, Transform
+from gamformula.inference.tails import cutoff
+from gamformula.lazy import cached_property
+from gamformula.likelihoods.base import Point
+from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.solution import Curve
+from gamformula.tools.intervals import check_profile, limits_of
+from gamformula.tools.new_rows import column_means
+from gamformula.tools.quantities import Quantity
+
+# Each fitted curve of a local smoother, with the inputs at which it is read.
+Curves = Sequence[tuple[Curve, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`transform(measure(eta))` for each row.
+
+    Attributes
+    ----------
+    eta
+        A linear predictor, or any value whose limits are symmetric.
+    design, centre, columns
+        Its derivatives are `design - centre`, in the parameters at `columns` or else the first.
+    curves, other_variance
+        What else makes it uncertain, taken as independent of the parameters.
+    """
+
+    model: FittedModel
+    eta: Floats
+    design: Design
+    transform: Transform = IDENTITY
+    measure: Measure | None = None
+    centre: Floats | None = None
+    columns: Integers | None = None
+    curves: Curves = ()
+    other_variance: Floats | float = 0.0
+
+    @cached_property
+    def _measured(self) -> tuple[Floats, Floats, Floats]:
+        """The values before the transform, and their derivatives in eta and extra parameters."""
+        if self.measure is None:
+            return self.eta, np.ones(len(self.eta)), np.empty((len(self.eta), 0))
+        return self.measure(self.eta, self.model.extra, slice(None))
+
+    @cached_property
+    def _error(self) -> Floats:
+        covariance, (_, in_eta, in_extra) = self.model.covariance, self._measured
+        if self.columns is not None:
+            covariance = covariance.select(self.columns)
+        variance = joint_variance(covariance, self.design, in_eta, in_extra, self.centre)
+        for curve, inputs in self.curves:
+            variance += in_eta**2 * self.model.dispersion * curve.variance(inputs)
+        return np.sqrt(variance + self.other_variance)
+
+    @property
+    def values(self) -> Floats:
+        return self.transform.function(self._measured[0])
+
+    @property
+    def se(self) -> Floats:
+        """By the delta method."""
+        return self._error * np.abs(self.transform.derivative(self._measured[0]))
+
+    def limits(self, level: float) -> Floats:
+        """Wald limits, symmetric before the transform: shape (2, rows)."""
+        return self.within(cutoff(level, self.model.t_df))
+
+    def within(self, reach: float) -> Floats:
+        """The limits at this many standard errors."""
+        return self._transformed(self._measured[0] + np.outer([-reach, reach], self._error))
+
+    def profile_limits(self, level: float) -> Floats:
+        """Profile-likelihood limits. Rows that are alike share their refits."""
+        model, (values, _, in_extra) = self.model, self._measured
+        check_profile(model)
+        slopes, width = self._slopes(), self.design.width
+
+        def limits(row: int) -> Floats:
+            def function(params: Floats) -> tuple[Floats, Floats]:
+                eta = self.eta[[row]] + slopes[row] @ (params - model.params)[:width]
+                if self.measure is None:
+                    return eta - values[row], np.pad(slopes[[row]], [(0, 0), (0, len(model.extra))])
+                value, in_eta, own = self.measure(eta, params[width:], np.array([row]))
+                return value - values[row], np.hstack([np.outer(in_eta, slopes[row]), own])
+
+            return limits_of(model, Quantity("a prediction", function), level, "profile")
+
+        keys = slopes if self.measure is None else np.column_stack([slopes, self.eta, in_extra])
+        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        gaps = np.reshape([limits(row) for row in first], (-1, 2))[back.ravel()].T
+        return self._transformed(values + gaps)
+
+    def _slopes(self) -> Floats:
+        return self.design.dense() - (0 if self.centre is None else self.centre)
+
+    def _transformed(self, ends: Floats) -> Floats:
+        """Carry limits through the transform, stopping at the edge of its domain."""
+        if self.transform is IDENTITY:
+            return ends
+        (low, high), values = self.transform.domain, self._measured[0]
+        inside = [np.where(values > low, end.clip(low, high), end) for end in ends]
+        return np.sort([self.transform.function(end) for end in inside], axis=0)
+
+    def _pulls(self) -> tuple[Floats, Floats]:
+        """The derivatives of `values` in eta and in the extra parameters."""
+        values, in_eta, in_extra = self._measured
+        slope = self.transform.derivative(values)
+        return slope * in_eta, slope[:, None] * in_extra
+
+    def mean(self, weights: Floats) -> "Prediction":
+        """The weighted mean of the rows, as one row on the same scale."""
+        from scipy.optimize import brentq
+
+        shares, (in_eta, in_extra) = weights / weights.sum(), self._pulls()
+        mean, pull = float(shares @ self.values), shares * in_eta
+        in_beta = self.design.rmatvec(pull)
+        if self.centre is not None:
+            in_beta -= pull.sum() * self.centre
+        of_curves = sum(((curve.root(x) @ pull) ** 2).sum() for curve, x in self.curves)
+
+        def excess(x: float) -> float:
+            return float(self.transform.function(np.array([x]))[0] - mean)
+
+        at, high = self._measured[0].min(), self._measured[0].max()
+        if excess(at) * excess(high) < 0:
+            at = brentq(excess, at, high, xtol=1e-300)
+        slope = self.transform.derivative(np.array([at]))
+        gradient = Design.of_columns(np.r_[in_beta, shares @ in_extra][:, None] / slope)
+        other = self.model.dispersion * of_curves / slope**2
+        return Prediction(
+            self.model, np.array([at]), gradient, self.transform, other_variance=other
+        )
+
+    def __sub__(self, other: "Prediction") -> "Prediction":
+        """The differences between the values, row by row."""
+        (ours, our_extra), (theirs, their_extra) = self._pulls(), other._pulls()
+        in_beta = self._slopes().T * ours - other._slopes().T * theirs
+        gradient = Design.of_columns(np.vstack([in_beta, (our_extra - their_extra).T]))
+        variance = np.zeros(len(ours))
+        for (curve, x), (_, z) in zip(self.curves, other.curves, strict=True):
+            root = curve.root(x) * ours - curve.root(z) * theirs
+            variance += self.model.dispersion * (root**2).sum(axis=0)
+        return Prediction(self.model, self.values - other.values, gradient, other_variance=variance)
+
+
+def joint_variance(
+    covariance: Covariance,
+    design: Design,
+    in_eta: Floats,
+    in_extra: Floats,
+    centre: Floats | None = None,
+) -> Floats:
+    """The variance, row by row, of `in_eta * ((design - centre) @ beta) + in_extra @ extra`."""
+    variance, width, k = (
+        in_eta**2 * covariance.of_rows(design, centre),
+        design.width,
+        in_extra.shape[1],
+    )
+    if k:
+        with_extra = covariance @ np.eye(width + k, k, -width)
+        cross = design.matmat(with_extra[:width]) - (
+            0 if centre is None else centre @ with_extra[:width]
+        )
+        variance += ((2 * in_eta[:, None] * cross + in_extra @ with_extra[width:]) * in_extra).sum(
+            1
+        )
+    return np.maximum(variance, 0)
+
+
+def _with_curves(values: Floats, curves: Curves) -> Floats:
+    return sum((curve.predict(inputs) for curve, inputs in curves), values)
+
+
+def _curves_at(model: FittedModel, inputs: Mapping[str, Floats]) -> Curves:
+    return [
+        (curve, inputs[curve.label]) for curve in model.estimates.curves if curve.label in inputs
+    ]
+
+
+def posed_point(model: FittedModel) -> Point:
+    """The estimate in the user's own columns, with any curves in the offset."""
+    solution = model.solution
+    return Point(solution.posed.design, solution.working.offset, solution.params)
+
+
+def point_at(model: FittedModel, rows: NewRows) -> Point:
+    """The estimate on some rows, as a likelihood takes it: with any curves in the offset."""
+    offset = np.zeros(rows.design.n_rows) if rows.offset is None else rows.offset
+    offset = _with_curves(offset, _curves_at(model, rows.smoother_inputs))
+    return Point(rows.design, offset, model.params)
+
+
+def linear_predictor(model: FittedModel, rows: NewRows, centre: Floats | None = None) -> Prediction:
+    """Of `rows.design - centre`, with the offset and any curves."""
+    at, shift = point_at(model, rows), np.zeros(rows.design.width) if centre is None else centre
+    eta = at.eta() - shift @ at.beta
+    for move in () if model.estimates.unseen is None else model.estimates.unseen.T:
+        change = rows.design.matvec(move) - shift @ move
+        size = rows.design.squares_matvec(move**2) + shift**2 @ move**2
+        eta[change**2 > 1e-10 * size] = np.nan
+    curves = _curves_at(model, rows.smoother_inputs)
+    return Prediction(model, eta, rows.design, centre=centre, curves=curves)
+
+
+def on_scale(model: FittedModel, rows: NewRows, scale: Scale) -> dict[str | None, Prediction]:
+    """Predict each outcome of a scale; a lone one is under None.
+
+    A partial likelihood knows only relative risks, so these are relative to the sample's means.
+    """
+    linear = linear_predictor(
+        model, rows, column_means(model) if model.conventions.partial else None
+    )
+    linear = replace(linear, transform=scale.transform)
+    if scale.measures is None:
+        return {None: linear}
+    return {name: replace(linear, measure=measure) for name, measure in scale.measures.items()}
+
+
+def term_centres(model: FittedModel) -> Floats:
+    """What is taken from each column to centre the terms: its mean, if a constant can absorb it."""
+    has_constant = model.recipe.intercept or model.conventions.absorbs_constant
+    return column_means(model) if has_constant else np.zeros(len(model.recipe.names))
+
+
+def of_terms(
+    model: FittedModel, terms: Sequence[Term], design: Design, inputs: Mapping[str, Floats]
+) -> Prediction:
+    """The centred sum of some terms, given their own columns and the inputs of their smoothers."""
+    columns = np.concatenate([model.recipe.term_columns[term.label] for term in terms])
+    labels = {smooth.label for term in terms for smooth in term.smooths}
+    curves = _curves_at(model, {label: inputs[label] for label in labels & inputs.keys()})
+    beta, centre = model.params[columns], term_centres(model)[columns]
+    eta = _with_curves(design.matvec(beta) - centre @ beta, curves)
+    return Prediction(model, eta, design, centre=centre, columns=columns, curves=curves)
+
+
+def by_term(model: FittedModel, rows: NewRows) -> dict[str, Prediction]:
+    """Each term's centred contribution."""
+    columns, inputs = model.recipe.term_columns, rows.smoother_inputs
+    return {
+        term.label: of_terms(model, [term], rows.design.select(columns[term.label]), inputs)
+        for term in model.recipe.terms
+    }

@@ -1,0 +1,119 @@
+"""Predictions and residuals under a partial likelihood, which compares rows within strata."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gamformula.arrays import Floats
+from gamformula.design.blocks import sum_by
+from gamformula.errors import GamformulaError, one_of
+from gamformula.fitting.figure import stored_as
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.scales import EXPONENTIAL, IDENTITY
+from gamformula.tools import diagnostics
+from gamformula.tools.new_rows import Target, column_means, target_of
+from gamformula.tools.predict import (
+    Uncertainty,
+    by_partition,
+    check_normal,
+    lazy_rows,
+    predict,
+    tabulate,
+)
+from gamformula.tools.prediction import linear_predictor, posed_point
+from gamformula.tools.proportionality import schoenfeld_residuals
+
+
+@stored_as("n_rows")
+def n_rows(model: FittedModel) -> int:
+    """The number of rows that have weight."""
+    return int(model.solution.posed.total(lambda part: np.count_nonzero(part.row_weights)))
+
+
+@stored_as("stratum_means")
+def stratum_means(model: FittedModel) -> Floats:
+    """The mean of each column in each stratum, shape (columns, strata)."""
+    rows, weights = model.data.rows, model.solution.posed.row_weights
+    if rows.strata is None:
+        return np.empty((rows.design.width, 0))
+    totals = sum_by(rows.strata.codes, weights, len(rows.strata.levels))
+    means = np.zeros((rows.design.width, len(totals)))
+    sums = rows.design.group_sums(weights, rows.strata.codes, len(totals))
+    means[model.parametric] = sums[model.parametric] / np.where(totals > 0, totals, 1)
+    return means
+
+
+@stored_as("mean_offset")
+def mean_offset(model: FittedModel) -> float:
+    """The unweighted mean of the offset, over the rows that have weight."""
+    total = model.solution.posed.total(
+        lambda part: 0 if part.offset is None else part.offset @ (part.row_weights > 0)
+    )
+    return float(total) / n_rows(model)
+
+
+def _relative_to(model: FittedModel, reference: str, newdata: Any) -> Target:
+    """The rows to predict for, less the reference's columns."""
+    by_stratum = reference == "strata" and bool(model.recipe.strata)
+    try:
+        target = target_of(model, newdata, strata=by_stratum)
+    except GamformulaError as error:
+        target_of(model, newdata)
+        raise GamformulaError(
+            f'{error} Risks are relative to the mean of a row\'s stratum; reference="sample" '
+            "needs no strata."
+        ) from None
+    if reference == "zero":
+        return target
+    rows, offset = target.rows, target.rows.offset
+    centres = column_means(model)[:, None]
+    if rows.strata is not None and by_stratum:
+        centres = stratum_means(model)[:, rows.strata.codes]
+        offset = None if offset is None else offset - mean_offset(model)
+    moved = np.flatnonzero(centres.any(axis=1))
+    values = rows.design.select(moved).dense().T - centres[moved]
+    design = rows.design.replacing(moved, values)
+    return replace(target, rows=replace(rows, design=design, offset=offset))
+
+
+@np.errstate(all="ignore")
+def predict_relative(
+    model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, reference: str | None
+) -> Any:
+    """Predict "lp" or "risk" against a reference, or a type that every model has."""
+    if type not in ("lp", "risk"):
+        return predict(model, newdata, type, wanted)
+    if (frame := lazy_rows(model, newdata)) is not None:
+        predictor = partial(predict_relative, type=type, reference=reference)
+        return by_partition(model, frame, predictor, wanted)
+    reference = one_of("reference", reference or "strata", ("strata", "sample", "zero"))
+    target, transform = (
+        _relative_to(model, reference, newdata),
+        EXPONENTIAL if type == "risk" else IDENTITY,
+    )
+    check_normal(model, wanted)
+    return tabulate(
+        target, {None: replace(linear_predictor(model, target.rows), transform=transform)}, wanted
+    )
+
+
+@np.errstate(all="ignore")
+def residuals(model: FittedModel, type: str | None) -> Any:
+    """Give the residuals of any model, or those with a column for each coefficient."""
+    shown, types = model.parametric, model.conventions.residual_types
+    scaled = ("scaledsch",) if "schoenfeld" in types else ()
+    type = "coxsnell" if type in ("cox-snell", "cox_snell") else type or "martingale"
+    one_of("type", type, (*types, *scaled, "dfbeta", "dfbetas", "partial"))
+    if type in ("schoenfeld", "scaledsch"):
+        return schoenfeld_residuals(model, scaled=type == "scaledsch")
+    if type == "score":
+        scores = model.solution.posed.likelihood.residuals(posed_point(model), type)
+        return model.data.by_row(scores[:, shown], list(model.index(shown)))
+    if type == "dfbeta":
+        return diagnostics.dfbeta(model)
+    if type == "dfbetas":
+        errors = model.errors_under(model.solution.covariance)
+        return diagnostics.dfbeta(model) / errors[model.estimable(shown)]
+    return diagnostics.residuals(model, type)

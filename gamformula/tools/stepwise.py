@@ -1,0 +1,210 @@
+"""Stepwise selection of a fit's terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gamformula.errors import GamformulaError, Note, listing, one_of
+from gamformula.fitting.call import is_grouping
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pipeline import announced, refit
+from gamformula.formula.terms import Formula, FormulaTerm
+from gamformula.formula.update import with_terms
+from gamformula.inference.refit import for_tests, restricted_to
+from gamformula.inference.repetition import repeat
+from gamformula.inference.resamples import need_rows
+from gamformula.inference.stepwise import Form, Move, Scope
+from gamformula.inference.term_tables import extracted_aic
+from gamformula.tools.term_tests import read_scope
+
+DIRECTIONS = ("both", "backward", "forward")
+# As in R, a step must gain this much.
+LEAST_GAIN = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    """Gives what each move adds to the degrees of freedom and to the criterion, or why it cannot.
+
+    As in `drop1` and `add1`, the dispersion, theta and automatic smoothness are the present fit's.
+    """
+
+    fit: FittedModel
+    moves: Sequence[Move]
+    cost: float
+
+    def __call__(self, number: int) -> tuple[float, float] | str:
+        fit, move = self.fit, self.moves[number]
+        base, columns = fit.data.tested, fit.recipe.term_columns
+        try:
+            if move.joining:
+                other = for_tests(refit(fit, move.applied(fit.call.formula)).solution, base)
+            else:
+                lost = np.concatenate([columns[term.label] for term in move.leaving])
+                other = restricted_to(base, np.delete(np.arange(len(fit.recipe.names)), lost))
+        except GamformulaError as error:
+            return str(error)
+        if not other.converged:
+            return "The fit did not converge."
+        df, before, after = other.edf - base.edf, np.float64(base.deviance), other.deviance
+        if fit.conventions.sum_of_squares:
+            rise = base.posed.n_rows * np.log(after / before)
+        else:
+            rise = (after - before) / base.dispersion
+        return df if abs(df) > 1e-8 else 0.0, float(rise + self.cost * df)
+
+
+def _forms(model: FittedModel, variable: str, given: object) -> tuple[Form, ...]:
+    if not isinstance(given, list | tuple) or not all(isinstance(t, str | None) for t in given):
+        raise GamformulaError(
+            'alternatives= needs a list of terms for each variable, as in {"x": ["x", "s(x, 4)"]}.'
+        )
+    forms = [read_scope(model, text).terms for text in given if text]
+    for term in (term for form in forms for term in form):
+        if not any(variable in node.names() for node in term.variables):
+            raise GamformulaError(f"{term.label} is no form of {variable!r}: it does not use it.")
+    return tuple(dict.fromkeys(filter(None, forms)))
+
+
+def _search_scope(model: FittedModel, scope: Any, alternatives: Any) -> Scope:
+    formula = model.call.formula
+    bounds = dict(scope) if isinstance(scope, Mapping) else {"upper": scope}
+    for key in bounds:
+        one_of("A key of scope", key, ("lower", "upper"))
+    lower, upper = (
+        () if bounds.get(key) is None else read_scope(model, bounds[key]).terms
+        for key in ("lower", "upper")
+    )
+    if not isinstance(alternatives, Mapping | None):
+        raise GamformulaError('alternatives= must be a dict, such as {"x": ["x", "s(x, 4)"]}.')
+    forms = {key: _forms(model, key, given) for key, given in (alternatives or {}).items()}
+    grouping = tuple(term for term in formula.terms if is_grouping(term))
+    offered = [term for term in upper if not is_grouping(term)]
+    found = Scope(lower + grouping, with_terms(formula, [*formula.terms, *offered]), forms)
+    if absent := found.lacking(formula):
+        raise GamformulaError(
+            f"The lower scope has {listing(t.label for t in absent)}, which the model lacks. "
+            "Start from a model that has it."
+        )
+    return found
+
+
+def _on_fixed_rows(model: FittedModel, scope: Scope) -> tuple[FittedModel, list[Note]]:
+    """The model, as an ordinary fit, on the rows that are complete for the whole scope."""
+    formula, data = model.call.formula, model.data
+    forms = (term for each in scope.alternatives.values() for form in each for term in form)
+    nodes = {node: None for term in (*scope.upper.terms, *forms) for node in term.variables}
+    call = model.call.changed(formula, data.dataset.columns, {"start": None})
+    rows, dataset = data.rows.rows, data.dataset
+    for node in (node for node in nodes if node not in formula.variables):
+        alone = with_terms(formula, [*filter(is_grouping, formula.terms), FormulaTerm((node,))])
+        trial = call.changed(alone, dataset.columns)
+        dataset = dataset.covering(trial)
+        call = replace(call, environment=trial.environment)
+        rows = dataset.pose(model.kind, trial, rows)[0].rows
+    before, notes = len(data.rows.rows), []
+    if len(rows) < before:
+        notes.append(
+            Note(
+                "fewer-rows",
+                f"Only the {len(rows):,} of {before:,} rows that are complete for every term of "
+                "the scope are used.",
+            )
+        )
+    start = FittedModel.of(model.kind, call, replace(data, dataset=dataset), ())
+    return refit(start, formula, rows), notes
+
+
+def _ranked(
+    model: FittedModel,
+    scope: Scope,
+    direction: str,
+    cost: float,
+    n_jobs: int | None,
+    refused: dict[str, str],
+) -> list[tuple[Move, bool]]:
+    """The moves that promise a gain, best first; and whether each drops aliased columns."""
+    moves = [
+        move
+        for move in scope.moves(model.call.formula)
+        if {"both": True, "backward": move.leaving, "forward": move.joining}[direction]
+    ]
+    judged = repeat(_Judge(model, moves, cost), len(moves), n_jobs, "Stepwise search")
+    idle, gaining = [], []
+    for move, found in zip(moves, judged, strict=True):
+        if isinstance(found, str):
+            refused[move.label] = found
+        elif found[0] == 0 and not move.joining:
+            idle.append((move, True))
+        elif (
+            found[1] < -LEAST_GAIN
+            and {"backward": -1, "forward": 1}.get(direction, 0) * round(found[0], 3) >= 0
+        ):
+            gaining.append((found[1], move))
+    return idle[::-1] + [(move, False) for _, move in sorted(gaining, key=lambda pair: pair[0])]
+
+
+def step(
+    model: FittedModel,
+    scope: Any,
+    alternatives: Any,
+    direction: str | None,
+    criterion: str | float,
+    n_jobs: int | None,
+) -> FittedModel:
+    """Add, drop and exchange terms, one step at a time, while the criterion falls."""
+    need_rows(model.solution, "step")
+    offered = scope is not None or alternatives is not None
+    default = "both" if offered else "backward"
+    direction = default if direction is None else one_of("direction", direction, DIRECTIONS)
+    if direction == "forward" and not offered:
+        raise GamformulaError('direction="forward" needs a scope, such as "~ . + x + z".')
+    if not np.isfinite(model.aic):
+        raise GamformulaError(
+            "This fit has no finite AIC to compare: its family has no likelihood, or it is "
+            'exact. Choose terms with drop1(test="F") or cross_validate().'
+        )
+    bounds = _search_scope(model, scope, alternatives)
+    fit, notes = _on_fixed_rows(model, bounds)
+    if not fit.estimates.converged:
+        raise GamformulaError("step needs a first fit that converged. Raise max_iter.")
+    cost, refused = _cost(criterion, fit.nobs), dict[str, str]()
+    path = [("", fit.edf, fit.deviance, extracted_aic(fit.solution, cost))]
+    seen = {frozenset(fit.call.formula.terms)}
+    while True:
+        for move, is_idle in _ranked(fit, bounds, direction, cost, n_jobs, refused):
+            formula: Formula = move.applied(fit.call.formula)
+            if frozenset(formula.terms) in seen:
+                continue
+            moved = refit(fit, formula)
+            value = extracted_aic(moved.solution, cost)
+            if moved.estimates.converged and (is_idle or value < path[-1][-1] - LEAST_GAIN):
+                break
+        else:
+            break
+        fit = moved
+        seen.add(frozenset(formula.terms))
+        path.append((move.label, fit.edf, fit.deviance, value))
+    if refused:
+        reason = next(iter(refused.values()))
+        notes.append(
+            Note("not-tried", f"These steps could not be tried: {listing(refused)}. {reason}")
+        )
+    ours, data = model.data.rows, fit.data
+    omitted = np.union1d(ours.omitted, np.setdiff1d(ours.rows, data.rows.rows))
+    fit = replace(fit, training=replace(data, rows=replace(data.rows, omitted=omitted)))
+    return announced(fit.revised(notes=(*fit.estimates.notes, *notes), steps=tuple(path)))
+
+
+def _cost(criterion: object, nobs: float) -> float:
+    if (
+        isinstance(criterion, Real)
+        and not isinstance(criterion, bool)
+        and 0 <= float(criterion) < np.inf
+    ):
+        return float(criterion)
+    name = criterion.upper() if isinstance(criterion, str) else criterion
+    return 2.0 if one_of("criterion", name, ("AIC", "BIC")) == "AIC" else float(np.log(nobs))

@@ -1,0 +1,197 @@
+"""The summary of a fit, and its figures as tidy tables."""
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Integers
+from gamformula.errors import listing, plural
+from gamformula.fitting.figure import stored_as
+from gamformula.fitting.keywords import SIDES
+from gamformula.fitting.model import FittedModel, Parts, Tests
+from gamformula.inference.comparison import Tester
+from gamformula.inference.nesting import is_nested
+from gamformula.inference.smooth_tests import smooth_table
+from gamformula.inference.tails import chi_squared_tail, f_tail, two_sided
+from gamformula.reports.numbers import significant
+from gamformula.reports.summary import Report, Summary
+from gamformula.reports.table import Table
+from gamformula.tools.intervals import confint
+from gamformula.tools.search_results import search_footnotes
+
+# The short form of a fit lists at most this many coefficients.
+BRIEF_ROWS = 12
+
+
+def _heading(model: FittedModel) -> str:
+    """The first lines of a report."""
+    call, title = model.call, model.kind.title
+    if call.search is not None and call.search.time is None:
+        title = f"adaptive splines in a {title}"
+    lines = [title[0].upper() + title[1:], f"Formula: {call.formula.text}"]
+    for name in SIDES:
+        if (given := call.keywords[name]) is not None:
+            lines.append(f"{name.title()}: {given if isinstance(given, str) else 'given'}")
+    return "\n".join(model.kind.heading(model, lines))
+
+
+def wald_columns(model: FittedModel, positions: Integers) -> pd.DataFrame:
+    """The estimates at these positions with their tests, under the labels of R's glm."""
+    estimates, errors = model.reported[positions], model.errors[positions]
+    df = model.df_residual if model.conventions.estimated_dispersion else np.inf
+    letter = "z" if np.isinf(df) else "t"
+    with np.errstate(all="ignore"):
+        ratios = estimates / errors
+    columns = {"Estimate": estimates, "Std. Error": errors, f"{letter} value": ratios}
+    columns[f"Pr(>|{letter}|)"] = two_sided(ratios, df)
+    return pd.DataFrame(columns, index=model.index(positions))
+
+
+def with_aliased(model: FittedModel, table: Table) -> Parts:
+    """How a table of coefficients is printed: with a row for each aliased one, or not at all."""
+    shown = model.parametric
+    lost = np.count_nonzero(model.estimates.aliased[shown])
+    if lost and not table.iloc[:, 0].isna().any():
+        heading = f"Coefficients: ({lost} not defined because of singularities)"
+        table = Table(
+            table.reindex([*model.index(shown), *table.index[len(shown) - lost :]]), heading
+        )
+    return [table] if len(table) else []
+
+
+def null_tests(model: FittedModel) -> Tests:
+    """Test the model against that with no terms."""
+    if np.isnan(model.null_deviance) or (df := model.edf - model.null.edf) < 1e-8:
+        return {}
+    if model.null.posed.intercept and not model.recipe.intercept:
+        if model.is_robust or not is_nested(model.null, model.solution):
+            return {}
+        drop = model.null_deviance - model.deviance
+        return {"Likelihood ratio": (drop, df, float(chi_squared_tail(drop, df)))}
+    robust = model.is_robust and not model.estimates.curves
+    tester = Tester("Wald" if robust else "LRT", model.covariance_of)
+    step = tester.between(model.null, model.data.tested, np.arange(int(model.recipe.intercept)))
+    with np.errstate(all="ignore"):
+        statistic = float(np.float64(step.statistic) / (1 if robust else model.dispersion))
+    if model.conventions.estimated_dispersion:
+        return {"F": (statistic / df, df, float(f_tail(statistic / df, df, model.df_residual)))}
+    name = "Wald" if robust else "Likelihood ratio"
+    return {name: (statistic, df, float(chi_squared_tail(statistic, df)))}
+
+
+def _smooth_table(model: FittedModel) -> Table:
+    smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
+    if not smooths:
+        return Table(columns=["edf", "statistic", "p_value", "p_nonlinear"], dtype=float)
+    table = smooth_table(model.solution, smooths, model.dispersion)
+    return Table(table, "Smooth terms (model-based tests):" if model.is_robust else "Smooth terms:")
+
+
+@stored_as("footnotes")
+def footnotes(model: FittedModel) -> tuple[str, ...]:
+    """Facts about the rows, the covariance and the tests that every report states."""
+    lines = list(model.kind.footnotes(model))
+    if missing := len(model.data.rows.omitted):
+        lines.append(f"({missing} {plural(missing, 'observation')} deleted due to missingness)")
+    if (robust := model.robust) is not None:
+        units = "" if model.clusters is None else f", {len(np.unique(model.clusters)):,} clusters"
+        lines.append(f"Standard errors are robust ({robust.kind}{units}).")
+    smooths = (smooth for smooth, _ in model.recipe.smooths)
+    if liberal := [one.label for one in smooths if getattr(one.smoother, "chooses_span", False)]:
+        lines.append(
+            f"The p-values of {listing(liberal)} are too small, because they take the chosen "
+            "spans as known. Use simulate_df()."
+        )
+    return (*lines, *search_footnotes(model))
+
+
+def _warnings(model: FittedModel) -> list[str]:
+    return [f"Warning: {note}" for note in model.estimates.notes]
+
+
+@stored_as("summary")
+def summary(model: FittedModel) -> Summary:
+    """Report on the fit, in the layout of its kind."""
+    layout, smooths = model.kind.summary(model), _smooth_table(model)
+    if (coefficients := layout.coefficients) is None:
+        coefficients = Table(
+            wald_columns(model, model.estimable(model.parametric)), "Coefficients:"
+        )
+    found = null_tests(model) if layout.tests is None else layout.tests
+    values, columns = (
+        np.array([*found.values()], float).reshape(-1, 3),
+        ["statistic", "df", "p_value"],
+    )
+    tests = Table(values, "Tests against no terms:", index=list(found), columns=columns)
+    if (closing := layout.closing) is None:
+        figures = f"Log-likelihood: {significant(model.loglik, 5)} on {significant(model.edf)} df"
+        closing = [f"{figures}, AIC: {significant(model.aic, 5)}"]
+    parts = [_heading(model), *layout.opening]
+    parts += with_aliased(model, coefficients) if layout.body is None else layout.body
+    parts += [smooths] if len(smooths) else []
+    parts += [*closing, "\n".join(footnotes(model)), *_warnings(model)]
+    return Summary(parts, coefficients, smooths, tests)
+
+
+def brief(model: FittedModel) -> Report:
+    """The short form in which a fit prints."""
+    shown, more = model.parametric[:BRIEF_ROWS], len(model.parametric) - BRIEF_ROWS
+    parts: list[str | Table] = [_heading(model)]
+    if len(shown):
+        parts.append(Table(wald_columns(model, shown).iloc[:, :2], "Coefficients:"))
+    lines = [f"({more:,} more in .coef)"] if more > 0 else []
+    if smooths := [smooth.label for smooth, _ in model.recipe.smooths]:
+        lines.append(f"Smooth terms: {listing(smooths, 8)}")
+    figures = {"nobs": model.nobs, "edf": model.edf, "deviance": model.deviance, "AIC": model.aic}
+    lines.append(
+        ", ".join(f"{k} {significant(v, 5)}" for k, v in figures.items() if not np.isnan(v))
+    )
+    return Report([*parts, "\n".join([*lines, *footnotes(model)]), *_warnings(model)])
+
+
+def tidy(model: FittedModel, exponentiate: bool, conf_int: bool, level: float) -> Table:
+    """Give a row for each coefficient, under the same column names for every model."""
+    table = wald_columns(model, model.parametric)
+    table.columns = pd.Index(["estimate", "std_error", "statistic", "p_value"])
+    ratios = ["estimate"]
+    if conf_int:
+        table[["conf_low", "conf_high"]] = confint(model, None, level, None).to_numpy()
+        ratios += ["conf_low", "conf_high"]
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            table[ratios] = np.exp(table[ratios].to_numpy())
+    return Table(table.rename_axis("term").reset_index())
+
+
+def glance(model: FittedModel) -> Table:
+    """Give the figures of the whole fit in one row."""
+    names = ("nobs", "edf", "df_residual", "loglik", "aic", "bic", "deviance", "null_deviance")
+    return Table([{name: getattr(model, name) for name in names} | model.kind.glance(model)])
+
+
+def vcov(model: FittedModel) -> pd.DataFrame:
+    """The covariance matrix of the parametric coefficients."""
+    shown = model.parametric
+    matrix, aliased = model.covariance.select(shown).dense(), model.estimates.aliased[shown]
+    matrix[aliased] = matrix[:, aliased] = np.nan
+    return pd.DataFrame(matrix, model.index(shown), model.index(shown), copy=False)
+
+
+def history(model: FittedModel) -> Table:
+    """The deviance and the step length of each iteration."""
+    values = np.array(model.estimates.history, dtype=float).reshape(-1, 2)
+    index = pd.RangeIndex(1, len(values) + 1, name="iteration")
+    return Table(values, index=index, columns=["deviance", "step"])
+
+
+def r_squared(model: FittedModel) -> float:
+    """The share of the null deviance that the model explains."""
+    if model.edf == model.recipe.intercept:
+        return 0.0
+    return 1 - model.deviance / model.null_deviance if model.null_deviance else np.nan
+
+
+def adj_r_squared(model: FittedModel) -> float:
+    """`r_squared`, adjusted for the degrees of freedom."""
+    if model.df_residual <= 0:
+        return np.nan
+    return 1 - (1 - r_squared(model)) * (model.nobs - model.recipe.intercept) / model.df_residual

@@ -1,0 +1,194 @@
+"""Tests of a fit's terms."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Integers
+from gamformula.errors import GamformulaError, listing, one_of, warn
+from gamformula.fitting.call import is_grouping
+from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pipeline import refit
+from gamformula.formula.terms import Formula, FormulaTerm
+from gamformula.formula.update import addable, droppable, update_formula, with_terms
+from gamformula.inference import term_tables
+from gamformula.inference.comparison import TESTS, Step, Tester
+from gamformula.inference.refit import for_tests
+from gamformula.reports.table import Table
+
+Scope = str | Sequence[str]
+
+
+def shared_columns(small: FittedModel, large: FittedModel) -> Integers | None:
+    """Where the smaller fit's columns stand in the larger, if they all do."""
+    position = {name: j for j, name in enumerate(large.recipe.names)}
+    if not all(name in position for name in small.recipe.names):
+        return None
+    return np.array([position[name] for name in small.recipe.names], dtype=np.intp)
+
+
+def tester_for(model: FittedModel, test: str | None, simulated: bool = False) -> Tester:
+    """Read `test=`, and note any reason to doubt that test of this model."""
+    conventions = model.conventions
+    if test is None:
+        test = "F" if conventions.estimated_dispersion else "LRT"
+        test = "Wald" if model.is_robust else test
+    tester = Tester("LRT" if simulated else TESTS[one_of("test", test, TESTS)], model.covariance_of)
+    if test == "F" and not conventions.models_mean:
+        raise GamformulaError(f'{model.kind.name} has no dispersion for an F test. Use test="LRT".')
+    if test == "F" and not conventions.estimated_dispersion:
+        tester.notes.append('An F test assumes a quasi family. For this one, use test="LRT".')
+    if model.is_robust and tester.test != "Wald":
+        tester.notes.append(f'The {test} test ignores the robust covariance. Use test="Wald".')
+    if tester.test == "Wald" and not model.estimate_exists:
+        tester.notes.append('Wald tests mean nothing when an estimate is infinite. Use "LRT".')
+    if not model.estimates.converged:
+        tester.notes.append("The fit did not converge, so these tests are not reliable.")
+    return tester
+
+
+def table_of_tests(model: FittedModel, frame: pd.DataFrame, tester: Tester, *heading: str) -> Table:
+    """Head a table of tests, and warn of any doubts."""
+    lines = list(heading)
+    if tester.test == "Wald":
+        lines.append("Wald tests with the robust covariance" if model.is_robust else "Wald tests")
+    for note in dict.fromkeys(tester.notes):
+        warn(note)
+        lines.append(f"Warning: {note}")
+    return Table(frame, "\n".join(lines) + "\n")
+
+
+def _held(model: FittedModel) -> list[str]:
+    """Say what the refits take as known."""
+    held = [p.label for p in model.solution.working.penalties if p.df is None]
+    lines = [f"Smoothness is held at its estimate for {listing(held)}."] if held else []
+    return [*lines, "Theta is held at its estimate."] if model.conventions.holds_extra else lines
+
+
+def analysis_title(model: FittedModel) -> str:
+    """The title that R gives to `anova`."""
+    squares = model.conventions.least_squares
+    return f"Analysis of {'Variance' if squares else 'Deviance'} Table"
+
+
+def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
+    """Test the terms in sequence, or each after the others."""
+    kinds = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
+    kind, tester = kinds[one_of("type", type, kinds)], tester_for(model, test)
+    title, named = analysis_title(model), f"Model: {model.call.formula.text}"
+    if kind == 1:
+        frame = term_tables.sequential(model.data.tested, model.recipe.term_columns, tester)
+        order = "Terms added sequentially (first to last)"
+        return table_of_tests(model, frame, tester, title, "", named, order, *_held(model))
+    frame = term_tables.marginal(
+        model.data.tested, _marginal_steps(model, kind, tester), tester.test
+    )
+    title += f" (Type {'I' * kind} tests)"
+    return table_of_tests(model, frame, tester, title, "", named, *_held(model))
+
+
+def _marginal_steps(model: FittedModel, kind: int, tester: Tester) -> dict[str, Step]:
+    everything, columns = np.arange(len(model.recipe.names)), model.recipe.term_columns
+    terms = {t.label: t for t in model.call.formula.terms if t.label in columns}
+    steps = {}
+    if kind == 3 and model.estimates.aliased.any():
+        raise GamformulaError(
+            "Type III tests have no meaning when coefficients are aliased. Use type=2."
+        )
+    squares = model.conventions.least_squares
+    if kind == 3 and model.recipe.intercept and (squares or tester.test == "Wald"):
+        step = tester.within(model.data.tested, everything[1:], everything, "without the intercept")
+        steps["(Intercept)"] = step
+    for label, term in terms.items():
+        above = [columns[t.label] for t in terms.values() if t != term and t.contains(term)]
+        relatives = np.concatenate([everything[:0], *(above if kind == 2 else [])])
+        large = np.setdiff1d(everything, relatives)
+        small = np.setdiff1d(large, columns[label])
+        step = tester.within(model.data.tested, small, large, f"without {label}")
+        if tester.test == "Wald" and len(relatives):
+            both = tester.wald(model.data.tested, np.union1d(relatives, columns[label]))
+            step = replace(step, statistic=both - tester.wald(model.data.tested, relatives))
+        steps[label] = step
+    return steps
+
+
+def read_scope(model: FittedModel, scope: Scope) -> Formula:
+    """Read a scope: a formula in which a dot is this model, or a list of terms."""
+    if not isinstance(scope, str):
+        if not (isinstance(scope, Iterable) and all(isinstance(t, str) for t in scope)):
+            raise GamformulaError('scope must be a formula such as "~ . + x", or a list of terms.')
+        scope = " + ".join(scope) or "1"
+    return update_formula(model.call.formula, scope if "~" in scope else f"~ {scope}")
+
+
+def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
+    """Test each term by dropping it, on the same rows."""
+    tester, formula = tester_for(model, test), model.call.formula
+    own = {term: term.label for term in formula.terms}
+    terms = droppable(formula) if scope is None else read_scope(model, scope).terms
+    labels = [model.term(own.get(t, t.label)) for t in terms if not is_grouping(t)]
+    whole, everything = model.data.tested, np.arange(len(model.recipe.names))
+    steps = {
+        label: tester.within(
+            whole,
+            np.delete(everything, model.recipe.term_columns[label]),
+            everything,
+            f"without {label}",
+        )
+        for label in labels
+    }
+    aic = term_tables.extracted_aic(model.solution)
+    frame = term_tables.single_terms(whole, aic, steps, tester.test, sign=-1)
+    heading = ("Single term deletions", "", "Model:", model.call.formula.text, *_held(model))
+    return table_of_tests(model, frame, tester, *heading)
+
+
+def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
+    """Test each of some new terms by adding it, all on the same rows."""
+    tester, formula, upper = tester_for(model, test), model.call.formula, read_scope(model, scope)
+    offered = addable(formula, upper)
+    if not isinstance(scope, str):
+        # Read one by one, each term keeps the user's order of its variables.
+        listed = (term for text in scope for term in read_scope(model, [text]).terms)
+        offered = [term for term in listed if term not in formula.terms]
+    if not (terms := [term for term in offered if not is_grouping(term)]):
+        raise GamformulaError(
+            f"The scope has no term that can be added to {model.call.formula.text}."
+        )
+    base = _on_rows_complete_for(model, with_terms(formula, [*formula.terms, *terms]), tester)
+    tester.covariance_of = base.covariance_of
+    steps = {t.label: _gain_from(base, t, tester) for t in terms}
+    aic = term_tables.extracted_aic(base.solution)
+    frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, sign=1)
+    heading = ("Single term additions", "", "Model:", model.call.formula.text, *_held(model))
+    return table_of_tests(model, frame, tester, *heading)
+
+
+def _gain_from(model: FittedModel, term: FormulaTerm, tester: Tester) -> Step:
+    formula = model.call.formula
+    larger = refit(model, with_terms(formula, [*formula.terms, term]))
+    large = for_tests(larger.solution, known=model.data.tested)
+    tester.check(large, f"with {term.label}")
+    return tester.between(model.data.tested, large, shared_columns(model, larger))
+
+
+def _on_rows_complete_for(model: FittedModel, formula: Formula, tester: Tester) -> FittedModel:
+    """The model on those of its rows that are also complete for a larger formula."""
+    data = model.data
+    call = model.call.changed(formula, data.dataset.columns)
+    with np.errstate(all="ignore"):
+        built = data.dataset.covering(call).pose(model.kind, call, data.rows.rows)[0]
+    before, after = len(data.rows.rows), len(built.rows)
+    if before == after:
+        return model
+    smaller, known = (
+        refit(model, model.call.formula, built.rows),
+        set(map(str, model.estimates.notes)),
+    )
+    tester.notes += [note.text for note in smaller.estimates.notes if note.text not in known]
+    tester.notes.append(
+        f"Only the {after:,} of {before:,} rows that are complete for every term are used."
+    )
+    return smaller
