@@ -14,6 +14,7 @@ from gamformula.fitting.pipeline import first_call, fit_with
 from gamformula.inference.repetition import Seed
 from gamformula.likelihoods.families import Family
 from gamformula.plots.canvas import Target
+from gamformula.reports.printable import Printable
 from gamformula.reports.summary import Summary
 from gamformula.reports.table import Table
 from gamformula.saving import stored_fits
@@ -23,7 +24,6 @@ from gamformula.tools import (
     effects,
     intervals,
     plot,
-    predict,
     profiles,
     resampling,
     robust,
@@ -38,7 +38,7 @@ from gamformula.tools.cross_validation import FOLDS, CrossValidation
 from gamformula.tools.effects import Settings
 from gamformula.tools.intervals import WaldTest
 from gamformula.tools.plot import Names
-from gamformula.tools.predict import Uncertainty
+from gamformula.tools.predict import Uncertainty, predict
 from gamformula.tools.profiles import Profile
 from gamformula.tools.quantities import Of
 from gamformula.tools.smooth_checks import SimulatedDf
@@ -51,7 +51,7 @@ Derived = Of | Sequence[Of] | Mapping[str, Of] | None
 _CLASSES: dict[tuple[type[ModelKind], bool], type["Fit"]] = {}
 
 
-class Fit:
+class Fit(Printable):
     """A fitted model, as `lm`, `glm`, `coxph` and the other fitting functions return it.
 
     A fit never changes. What is known is an attribute; what takes arguments or work is a method.
@@ -81,11 +81,8 @@ class Fit:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (stored_fits.for_pickling(self._model),)
 
-    def __repr__(self) -> str:
-        return repr(summary.brief(self._model))
-
-    def _repr_html_(self) -> str:
-        return summary.brief(self._model)._repr_html_()
+    def _printed(self) -> Any:
+        return summary.brief(self._model)
 
     @property
     def formula(self) -> str:
@@ -316,7 +313,9 @@ class Fit:
         Parameters
         ----------
         formula
-            A dot stands for what that side was, as in ". ~ . + x".
+            A dot stands for what that side was, as in ". ~ . + x". On a fit that a search chose, a
+            formula changes the chosen model and gives an ordinary fit; without one, the search
+            runs again on the same candidates.
         data
             By default, the data of this fit.
         **keywords
@@ -465,6 +464,10 @@ class Fit:
         se_fit: bool = False,
         interval: str | None = None,
         level: float = 0.95,
+        *,
+        reference: str | None = None,
+        times: Any = None,
+        p: Any = None,
     ) -> Any:
         """Predict for new rows, with the knots and levels of the fit, or for the fitted rows.
 
@@ -473,11 +476,28 @@ class Fit:
         newdata
             A table with the predictors. A row with a missing value gets NaN.
         type
-            "link", "response" or "terms", or a type of the model's own. The default is R's.
+            "link", "response" or "terms". The default is R's. Some models have more:
+
+            - `coxph`, `clogit`: "lp" (the default) for the log relative risk, "risk" for its
+              exponential, and "expected" for the events in a row's follow-up, or its chance of
+              being the case, which needs the response. Cox's "survival" is exp(-expected).
+            - `survreg`: "quantile", the time by which a share `p` have failed, and its log,
+              "uquantile". "lp" and "linear" are the link.
+            - `polr`: "class" (the default), the likeliest level. "response" or "probs" has a
+              column for the chance of each level, with limits symmetric in its log odds.
+            - `hare`: "hazard", "cumhaz", "survival" and "density" at `times`, and "quantile".
+              The link is the log hazard at each row's own time.
         se_fit
             Whether to add standard errors.
         interval
             "confidence" or "profile" for the mean; "prediction" for a new normal response.
+        reference
+            What "lp" and "risk" are relative to: the means of the row's stratum ("strata", the
+            default), those of the whole "sample", or "zero". As in R, the sample's means leave
+            columns of 0 and 1 uncentred.
+        times, p
+            One value, or several, which then get a column each. By default each row's own time;
+            and the shares 0.1 and 0.9 for `survreg`, as in R, or 0.5 for `hare`.
 
         Returns
         -------
@@ -491,10 +511,12 @@ class Fit:
         >>> fit.predict({"wt": [3]}, interval="confidence").round(2)
              fit    lwr    upr
         0  21.25  20.12  22.38
+        >>> fit = gf.survreg("Surv(time, status) ~ karno", gf.datasets.load("veteran"))
+        >>> fit.predict({"karno": [60]}, type="quantile", p=0.5).round(1).tolist()
+        [79.0]
         """
-        return predict.predict(
-            self._model, newdata, type, Uncertainty.read(se_fit, interval, level)
-        )
+        wanted = Uncertainty.read(se_fit, interval, level)
+        return predict(self._model, newdata, type, wanted, reference=reference, times=times, p=p)
 
     def effects(
         self,
@@ -590,9 +612,16 @@ class Fit:
         Parameters
         ----------
         type
-            For `lm` and `glm`: "deviance", "pearson", "working" or "response". Other models have
-            their own, and every model has "partial", with a column for each term. The default is
-            R's.
+            The default is R's. Every model has "partial", with a column for each term.
+
+            - `lm`, `glm`: "deviance", "pearson", "working" or "response".
+            - `coxph`, `clogit`: "martingale", "deviance" or "coxsnell"; with a column for each
+              coefficient, "score", "dfbeta" or "dfbetas", of which the last two include the
+              weights. `coxph` has "schoenfeld" and "scaledsch", for the rows with an event, and
+              `clogit` has "response" and "pearson".
+            - `survreg`, without the weights: "response", "deviance" or "working"; "matrix", each
+              row's log-likelihood and its derivatives; or the displacement of the likelihood by a
+              change in the row's weight ("ldcase"), its time ("ldresp") or its scale ("ldshape").
 
         Examples
         --------

@@ -1,7 +1,7 @@
 """What the user asked for, and how that becomes a problem for the solvers."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
@@ -54,7 +54,7 @@ class LikelihoodMaker:
         """The design that the likelihood reads."""
         return rows.design
 
-    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
         """Doubts about the response or the weights."""
         return ()
 

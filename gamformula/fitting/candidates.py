@@ -72,10 +72,8 @@ class Candidates:
             for term, at in zip(own.recipe.terms, own.recipe.spans, strict=True)
         ]
         if search.time is not None and events is not None:
-            times, spans = (
-                cast(Surv, rows.response).time,
-                _spans(search, int(informative), informative),
-            )
+            times = cast(Surv, rows.response).time
+            spans = _spans(search, int(informative), informative)
             variables.append(Time(search.time.label, times[None], events, *spans))
         kept = search.kept_terms
         given = tuple(((n, None),) for n, node in enumerate(nodes) if FormulaTerm((node,)) in kept)

@@ -33,6 +33,7 @@ from gamformula.solvers.solve import solve
 Parts = Sequence[str | Table]
 # By name: the statistic, its degrees of freedom and its p-value.
 Tests = Mapping[str, tuple[float, float, float]]
+OwnTypes = tuple[tuple[tuple[str, ...], Callable[..., Any]], ...]
 
 KINDS: dict[str, type["ModelKind"]] = {}
 
@@ -66,6 +67,12 @@ class ModelKind(LikelihoodMaker):
     ----------
     title
         What the model is called in the middle of a sentence.
+    prediction_types
+        Those that `predict` offers; first, the default. Each is "terms", or in `scales`, or in
+        `own_predictions`.
+    own_predictions, own_residuals
+        Groups of types that only this model has, each with the function that gives them: of the
+        model, new rows, the type, the `Uncertainty` and options; or of the model and the type.
     null_has_intercept
         Whether the model with no terms has an intercept even if the formula has none.
     figures
@@ -75,6 +82,9 @@ class ModelKind(LikelihoodMaker):
     """
 
     title: ClassVar[str]
+    prediction_types: ClassVar[tuple[str, ...]] = ("link", "response", "terms")
+    own_predictions: ClassVar[OwnTypes] = ()
+    own_residuals: ClassVar[OwnTypes] = ()
     null_has_intercept: ClassVar[bool] = False
     figures: ClassVar[tuple[Figure[Any], ...]] = ()
     plots: ClassVar[tuple[tuple[str, Callable[..., Any]], ...]] = ()
@@ -95,7 +105,7 @@ class ModelKind(LikelihoodMaker):
         return None
 
     def scales(self, model: "FittedModel") -> Mapping[str, Scale]:
-        """The types of prediction, with "link" and "response" among them; first, the default."""
+        """The transforms of the linear predictor, with "link" and "response" among them."""
         return {"link": Scale(), "response": Scale()}
 
     def fitted_family(self, model: "FittedModel") -> Family | None:

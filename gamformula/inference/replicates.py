@@ -46,10 +46,8 @@ class Refitter:
         if hold_smoothness:
             problem = problem.holding_smoothness()
         regular = solution.converged and solution.ascent.runaway is None
-        start, warm_start = (
-            solution.params[kept] if regular else None,
-            WarmStart.of(solution, hold_smoothness),
-        )
+        start = solution.params[kept] if regular else None
+        warm_start = WarmStart.of(solution, hold_smoothness)
         return cls(problem, refit_control(solution), kept, start, warm_start)
 
     @cached_property

@@ -74,8 +74,6 @@ def adaptive(
         The response against the candidates. `Surv()` gives a Cox model, and `strata()` without it a
         model for matched sets. A factor enters whole. `a:b` lets that pair be multiplied. Smooth
         terms and offsets are in every model.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
     family
         As for `glm`. The default, "gaussian", gives a form of MARS.
     interaction_order

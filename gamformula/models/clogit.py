@@ -63,6 +63,28 @@ def _set_counts(part: Problem) -> Integers:
     return np.array([own.informative.sum(), np.count_nonzero(dropped), dropped.sum()])
 
 
+def _predict_chances(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> Any:
+    if wanted:
+        raise GamformulaError(
+            'The chances of a matched fit have no standard errors. Use type="lp" or "risk".'
+        )
+    if newdata is None:
+        return diagnostics.fitted(model)
+    frame, recipe = as_frame(newdata), model.recipe
+    target = target_of(model, frame, response=True)
+    rows = target.rows
+    sets = cross_strata(recipe.values(recipe.strata, frame, model.call.environment))
+    codes = cast(Factor, sets).codes[rows.complete]
+    if not len(codes):
+        return target.wrap(np.empty(0))
+    label = response_label(recipe.formula)
+    is_case = _cases(rows.response, label, frame.index[rows.complete])
+    # Rows whose set is missing go to set 0, with no weight.
+    own = Conditional(is_case, codes + 1, (codes >= 0).astype(float))
+    eta = linear_predictor(model, rows).values
+    return target.wrap(own.fitted(Point(rows.design.select(codes[:0]), eta, np.empty(0))))
+
+
 @stored_as("n_sets")
 def _n_sets(model: FittedModel) -> int:
     return int(model.solution.posed.total(_set_counts)[0])
@@ -76,7 +98,8 @@ class ClogitKind(RelativeRiskKind):
     title = "conditional logistic regression"
     specials = ("strata", "cluster")
     ratio = "Odds ratio"
-    absolute_types = ("expected",)
+    prediction_types = ("lp", "risk", "terms", "link", "expected")
+    own_predictions = (*RelativeRiskKind.own_predictions, (("expected",), _predict_chances))
     figures = (*RelativeRiskKind.figures, _n_sets)
     plots = (("influence", matched_sets.plot_influence),)
 
@@ -111,30 +134,6 @@ class ClogitKind(RelativeRiskKind):
 
     def leverage(self, solution: Solution) -> Floats:
         return matched_sets.influence_of_sets(solution).row_leverage
-
-    @np.errstate(all="ignore")
-    def predict_absolute(
-        self, model: FittedModel, newdata: Any, type: str, wanted: Uncertainty
-    ) -> Any:
-        if wanted:
-            raise GamformulaError(
-                'The chances of a matched fit have no standard errors. Use type="lp" or "risk".'
-            )
-        if newdata is None:
-            return diagnostics.fitted(model)
-        frame, recipe = as_frame(newdata), model.recipe
-        target = target_of(model, frame, response=True)
-        rows = target.rows
-        sets = cross_strata(recipe.values(recipe.strata, frame, model.call.environment))
-        codes = cast(Factor, sets).codes[rows.complete]
-        if not len(codes):
-            return target.wrap(np.empty(0))
-        label = response_label(recipe.formula)
-        is_case = _cases(rows.response, label, frame.index[rows.complete])
-        # Rows whose set is missing go to set 0, with no weight.
-        own = Conditional(is_case, codes + 1, (codes >= 0).astype(float))
-        eta = linear_predictor(model, rows).values
-        return target.wrap(own.fitted(Point(rows.design.select(codes[:0]), eta, np.empty(0))))
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
         levels = model.recipe.response_levels
@@ -212,8 +211,6 @@ def clogit(formula: str, data: Any, **shared: Unpack[Shared]) -> ClogitFit:
     formula
         The column that marks the cases, against any terms and `strata(set)`. A set may have any
         numbers of cases and controls. Sets that lack either are dropped and counted.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
 
     Examples
     --------

@@ -20,8 +20,7 @@ from gamformula.survival.grouped_times import ranked_follow_up, right_censored
 from gamformula.survival.survfit import SurvivalCurves
 from gamformula.tools import baseline_hazard, proportionality
 from gamformula.tools.baseline_hazard import baseline_of, baseline_offset, predict_expected
-from gamformula.tools.predict import Uncertainty
-from gamformula.tools.proportionality import ProportionalHazardsTest
+from gamformula.tools.proportionality import ProportionalHazardsTest, schoenfeld_residuals
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,15 @@ class CoxKind(RelativeRiskKind):
     title = "Cox proportional hazards model"
     specials = ("strata", "cluster", "tv")
     ratio = "Hazard ratio"
-    absolute_types = ("expected", "survival")
+    prediction_types = ("lp", "risk", "terms", "link", "expected", "survival")
+    own_predictions = (
+        *RelativeRiskKind.own_predictions,
+        (("expected", "survival"), predict_expected),
+    )
+    own_residuals = (
+        *RelativeRiskKind.own_residuals,
+        (("schoenfeld", "scaledsch"), schoenfeld_residuals),
+    )
     figures = (*RelativeRiskKind.figures, baseline_of, baseline_offset)
     plots = (("schoenfeld", proportionality.plot_schoenfeld),)
 
@@ -62,11 +69,6 @@ class CoxKind(RelativeRiskKind):
     def ranking(self, model: FittedModel) -> Cox:
         cox = cast(Cox, model.solution.posed.likelihood)
         return cox if model.clusters is cox.clusters else replace(cox, clusters=model.clusters)
-
-    def predict_absolute(
-        self, model: FittedModel, newdata: Any, type: str, wanted: Uncertainty
-    ) -> Any:
-        return predict_expected(model, newdata, type, wanted)
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
         return [*lines, f"Ties: {self.ties}"]
@@ -150,8 +152,6 @@ def coxph(formula: str, data: Any, *, ties: str = "efron", **shared: Unpack[Shar
         groups their own baseline hazards, `cluster()` brings robust standard errors, and
         `tv(x, df=4)` lets a coefficient change with time. Weights that are not whole numbers bring
         robust standard errors too.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
     ties
         "efron" or "breslow" to approximate the likelihood of tied events, or "exact".
 

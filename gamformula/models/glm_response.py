@@ -1,5 +1,6 @@
 """Check that a response suits a family, and put it in the form that the likelihood takes."""
 
+from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
@@ -79,33 +80,25 @@ def _from_counts(rows: ModelFrame, family: Family, counts: Floats) -> tuple[Floa
     return counts[0] / np.where(trials > 0, trials, 1), weights, trials
 
 
-def response_notes(rows: ModelFrame, likelihood: Glm) -> list[Note]:
+def response_notes(rows: ModelFrame, likelihood: Glm) -> Iterator[Note]:
     """Doubts about a response that the family accepts."""
-    family, label, y = likelihood.family, response_label(rows.recipe.formula), likelihood.y
+    family, label, y = likelihood.family.name, response_label(rows.recipe.formula), likelihood.y
+    trials = likelihood.weights if likelihood.trials is None else likelihood.trials
     if isinstance(rows.response, Factor) and len(levels := rows.response.levels) > 2:
-        return [
-            Note(
-                "merged-levels",
-                f"The response {label} has {len(levels)} levels. As in R, all but {levels[0]!r} "
-                f"count as the event: {listing(levels[1:])}.",
-            )
-        ]
-    if family.name == "binomial":
-        trials = likelihood.weights if likelihood.trials is None else likelihood.trials
-        if not is_whole(y if trials is None else y * trials, 1e-3):
-            return [
-                Note(
-                    "fractional-successes",
-                    f"The response {label} times its weights is not a whole number of successes. "
-                    'Give the trials as weights, or use family="quasibinomial" or robust().',
-                )
-            ]
-    elif family.name in ("poisson", "negative_binomial") and not is_whole(y):
-        return [
-            Note(
-                "fractional-counts",
-                f"The response {label} has counts that are not whole numbers. For a rate, use the "
-                'count and offset(log(exposure)); otherwise use family="quasipoisson".',
-            )
-        ]
-    return []
+        yield Note(
+            "merged-levels",
+            f"The response {label} has {len(levels)} levels. As in R, all but {levels[0]!r} count "
+            f"as the event: {listing(levels[1:])}.",
+        )
+    elif family == "binomial" and not is_whole(y if trials is None else y * trials, 1e-3):
+        yield Note(
+            "fractional-successes",
+            f"The response {label} times its weights is not a whole number of successes. Give "
+            'the trials as weights, or use family="quasibinomial" or robust().',
+        )
+    elif family in ("poisson", "negative_binomial") and not is_whole(y):
+        yield Note(
+            "fractional-counts",
+            f"The response {label} has counts that are not whole numbers. For a rate, use the "
+            'count and offset(log(exposure)); otherwise use family="quasipoisson".',
+        )

@@ -25,8 +25,7 @@ from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.hazard import Hazard
 from gamformula.models.searched import AdaptiveFit
 from gamformula.survival.grouped_times import right_censored
-from gamformula.tools.hazard_curves import predict_hazard
-from gamformula.tools.predict import Uncertainty
+from gamformula.tools.hazard_curves import CURVES, predict_curve, predict_quantiles
 
 
 @stored_as("n_events")
@@ -44,12 +43,12 @@ class HazardKind(ModelKind):
     distribution = "a hazard regression"
     ratio = "Hazard ratio"
     figures = (_n_events,)
+    prediction_types = (*ModelKind.prediction_types, *CURVES, "quantile")
+    own_predictions = ((CURVES, predict_curve), (("quantile",), predict_quantiles))
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
-        times, label = (
-            right_censored(rows.recipe.formula, rows.response),
-            response_label(rows.recipe.formula),
-        )
+        times = right_censored(rows.recipe.formula, rows.response)
+        label = response_label(rows.recipe.formula)
         start = np.zeros(len(times.time)) if times.start is None else times.start
         if (early := np.minimum(start, times.time) < 0).any():
             raise GamformulaError(
@@ -87,44 +86,6 @@ class HazardFit(Fit, kind=HazardKind):
         """The number of events."""
         return _n_events(self._model)
 
-    def predict(
-        self,
-        newdata: Any = None,
-        type: str | None = None,
-        se_fit: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-        *,
-        times: Any = None,
-        p: Any = None,
-    ) -> Any:
-        """Predict hazards, survival, densities or quantiles, with covariates fixed from time 0.
-
-        Parameters
-        ----------
-        newdata, se_fit, interval, level
-            As for any fit.
-        type
-            "hazard", "cumhaz", "survival" or "density" at `times`, or "quantile" at `p`. "link" is
-            the log hazard at each row's own time, "response" that hazard, and "terms" its parts.
-            The default is "hazard" if `times` is given, and otherwise "link".
-        times
-            One time, or several, which then get a column each. By default each row's own.
-        p
-            The share that has had the event, or several. By default 0.5.
-
-        Examples
-        --------
-        >>> fit = gf.hare("Surv(time, status) ~ karno", gf.datasets.load("veteran"))
-        >>> fit.predict({"karno": [40, 80]}, type="survival", times=[30, 300]).round(2)
-           30.0   300.0
-        0   0.53   0.04
-        1   0.93   0.21
-        """
-        return predict_hazard(
-            self._model, newdata, type, Uncertainty.read(se_fit, interval, level), times, p
-        )
-
 
 class HareFit(AdaptiveFit, HazardFit, kind=HazardKind, searched=True):
     """A hazard regression, as `hare` returns it."""
@@ -152,8 +113,6 @@ def hare(
     ----------
     formula
         `Surv(time, status)` or `Surv(start, stop, status)` against the candidates.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
     interaction_order
         1 allows only the products that the formula names, so that hazards are proportional.
     max_size, criterion, keep, knots, min_span

@@ -1,6 +1,6 @@
 """Linear, generalised linear and additive models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack, cast
 
@@ -11,7 +11,7 @@ from gamformula.errors import GamformulaError, Note
 from gamformula.fit import Fit, fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
-from gamformula.fitting.scales import IDENTITY, Scale, Transform
+from gamformula.fitting.scales import Scale, Transform
 from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.families import Family, as_family, negative_binomial
 from gamformula.likelihoods.firth import Firth
@@ -22,11 +22,7 @@ from gamformula.models.glm_response import read_response, response_notes
 from gamformula.reports.numbers import aligned, p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
-from gamformula.tools.summary import (
-    adj_r_squared,
-    null_tests,
-    r_squared,
-)
+from gamformula.tools.summary import adj_r_squared, null_tests, r_squared
 
 # What exp(coef) is, by the family and link, or else by the link alone.
 _RATIOS = {
@@ -71,7 +67,7 @@ class GlmKind(ModelKind):
         likelihood = Glm(family, *response)
         return NegativeBinomial.of(likelihood) if estimates_theta else likelihood
 
-    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
         return response_notes(rows, cast(Glm, getattr(likelihood, "counts", likelihood)))
 
     def check_partitions(self) -> None:
@@ -93,10 +89,8 @@ class GlmKind(ModelKind):
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
         link = self.family.link
         inverse = Transform(link.inverse, link.derivative, model.estimates.eta_range)
-        return {
-            "link": Scale(),
-            "response": Scale(IDENTITY if link is LINKS["identity"] else inverse),
-        }
+        mean = Scale() if link is LINKS["identity"] else Scale(inverse)
+        return {"link": Scale(), "response": mean}
 
     def fitted_family(self, model: FittedModel) -> Family:
         if not model.conventions.holds_extra:
@@ -142,6 +136,7 @@ class LmKind(ModelKind):
     name = "lm"
     title = "linear model"
     distribution = "a least-squares fit"
+    prediction_types = ("response", "link", "terms")
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         family = as_family("gaussian")
@@ -150,9 +145,6 @@ class LmKind(ModelKind):
     def check_partitions(self) -> None:
         """Sums of squares add."""
 
-    def scales(self, model: FittedModel) -> Mapping[str, Scale]:
-        return {"response": Scale(), "link": Scale()}
-
     def fitted_family(self, model: FittedModel) -> Family:
         return as_family("gaussian")
 
@@ -160,11 +152,9 @@ class LmKind(ModelKind):
         return [_additive(model, lines[0]), *lines[1:]]
 
     def summary(self, model: FittedModel) -> SummaryLayout:
-        tests, left, sigma = (
-            null_tests(model),
-            significant(model.df_residual, 5),
-            significant(_sigma(model)),
-        )
+        tests = null_tests(model)
+        left = significant(model.df_residual, 5)
+        sigma = significant(_sigma(model))
         lines = [f"Residual standard error: {sigma} on {left} degrees of freedom"]
         for statistic, df, p_value in tests.values():
             lines += [
@@ -181,19 +171,13 @@ class LmKind(ModelKind):
 
 
 def _additive(model: FittedModel, title: str) -> str:
-    return (
-        title.replace("linear", "additive").replace("Linear", "Additive")
-        if model.recipe.smooths
-        else title
-    )
+    additive = title.replace("linear", "additive").replace("Linear", "Additive")
+    return additive if model.recipe.smooths else title
 
 
 def _shares(model: FittedModel) -> dict[str, float]:
-    return {
-        "dispersion": model.dispersion,
-        "r_squared": r_squared(model),
-        "adj_r_squared": adj_r_squared(model),
-    }
+    shares = {"r_squared": r_squared(model), "adj_r_squared": adj_r_squared(model)}
+    return {"dispersion": model.dispersion, **shares}
 
 
 def _sigma(model: FittedModel) -> float:
@@ -228,8 +212,6 @@ def lm(formula: str, data: Any, **shared: Unpack[Shared]) -> LmFit:
     ----------
     formula
         An R formula, such as "y ~ ns(x, 3) + factor(g)".
-    data
-        A pandas, polars or Dask DataFrame, an Arrow table or a dict of columns.
 
     Examples
     --------
@@ -254,8 +236,6 @@ def glm(
     ----------
     formula
         An R formula, such as "y ~ s(age, df=4) + factor(rx) + offset(log(n))".
-    data
-        A pandas, polars or Dask DataFrame, an Arrow table or a dict of columns.
     family
         A name such as "binomial", a call such as `gf.gamma("log")`, or a `gf.Family`.
     firth

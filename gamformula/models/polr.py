@@ -1,6 +1,6 @@
 """Regression for ordered categories."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -11,6 +11,7 @@ from scipy import special
 
 from gamformula.arrays import Floats, Rows
 from gamformula.design.build import ModelFrame
+from gamformula.design.frames import as_frame
 from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError, Note, listing, one_of
 from gamformula.fit import Fit, fit_formula
@@ -18,20 +19,23 @@ from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
 from gamformula.fitting.scales import Scale, Transform
 from gamformula.likelihoods.base import Likelihood
-from gamformula.likelihoods.ordinal import LINKS, Ordinal, level_chances, level_log_odds
+from gamformula.likelihoods.ordinal import LINKS, Ordinal, level_log_odds
 from gamformula.reports.numbers import significant
 from gamformula.reports.table import Table
-from gamformula.tools.new_rows import target_of
 from gamformula.tools.predict import Uncertainty, predict
-from gamformula.tools.prediction import linear_predictor
-from gamformula.tools.summary import (
-    wald_columns,
-    with_aliased,
-)
+from gamformula.tools.summary import wald_columns, with_aliased
 
 # The derivatives in the thresholds take rows times levels in memory.
 MAX_CELLS = 50_000_000
 _LOGISTIC = Transform(special.expit, lambda x: special.expit(x) * special.expit(-x))
+
+
+def _predict_class(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> pd.Series:
+    if wanted:
+        raise GamformulaError('se_fit= and interval= need type="response" or "link".')
+    chances = predict(model, None if newdata is None else as_frame(newdata), "response", wanted)
+    codes = np.where(chances.isna().any(axis=1), -1, chances.to_numpy().argmax(axis=1))
+    return pd.Series(pd.Categorical.from_codes(codes, chances.columns, ordered=True), chances.index)
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class PolrKind(ModelKind):
     name = "polr"
     title = "ordered response model"
     absorbs_constant = True
+    prediction_types = ("class", "response", "probs", "link", "terms")
+    own_predictions = ((("class",), _predict_class),)
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         link, response = one_of("link", self.link, LINKS), rows.response
@@ -68,18 +74,15 @@ class PolrKind(ModelKind):
                 )
         return Ordinal(link, response.codes, levels, rows.weights)
 
-    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
         response, label = rows.response, rows.recipe.formula.nodes[0].label
-        if not isinstance(response, Factor) or response.kind != "text":
-            return ()
-        return [
-            Note(
+        if isinstance(response, Factor) and response.kind == "text":
+            yield Note(
                 "alphabetical-levels",
                 f"The response {label} is text, so its levels are taken in alphabetical order: "
                 f"{listing(response.levels, 8)}. To choose the order, write ordered({label}, "
                 "levels=c(...)) or make the column an ordered Categorical.",
             )
-        ]
 
     @property
     def ratio(self) -> str | None:
@@ -90,42 +93,21 @@ class PolrKind(ModelKind):
             return level_log_odds(self.link, extra, eta, code)
 
         levels = enumerate(model.recipe.response_levels or ())
-        chances = Scale(
-            _LOGISTIC,
-            "Chance of each level",
-            {name: partial(log_odds, code) for code, name in levels},
-        )
+        measures = {name: partial(log_odds, code) for code, name in levels}
+        chances = Scale(_LOGISTIC, "Chance of each level", measures)
         return {"response": chances, "probs": chances, "link": Scale()}
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        return [
-            *lines,
-            f"Link: {self.link}, levels: {' < '.join(model.recipe.response_levels or ())}",
-        ]
+        levels = " < ".join(model.recipe.response_levels or ())
+        return [*lines, f"Link: {self.link}, levels: {levels}"]
 
     def summary(self, model: FittedModel) -> SummaryLayout:
-        columns, k = (
-            wald_columns(model, model.estimable(model.nameable)).iloc[:, :3],
-            len(model.extra),
-        )
+        columns = wald_columns(model, model.estimable(model.nameable)).iloc[:, :3]
+        k = len(model.extra)
         table = Table(columns.set_axis(["Value", "Std. Error", "t value"], axis=1), "Coefficients:")
         body = [*with_aliased(model, table.iloc[:-k]), Table(table.iloc[-k:], "Intercepts:")]
         deviance, aic = significant(model.deviance, 7), significant(model.aic, 7)
         return SummaryLayout(table, body, closing=[f"Residual Deviance: {deviance}\nAIC: {aic}"])
-
-
-@np.errstate(all="ignore")
-def _predict(model: FittedModel, newdata: Any, type: str | None, wanted: Uncertainty) -> Any:
-    if type not in (None, "class"):
-        return predict(model, newdata, type, wanted, ["class", *model.kind.scales(model), "terms"])
-    if wanted:
-        raise GamformulaError('se_fit= and interval= need type="response" or "link".')
-    target, levels = target_of(model, newdata), pd.Index(list(model.recipe.response_levels or ()))
-    chances = level_chances(
-        model.kind.options["link"], model.extra, linear_predictor(model, target.rows).values
-    )
-    codes = target.wrap(chances.argmax(axis=1).astype(float)).fillna(-1).astype(int)
-    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True), codes.index)
 
 
 class PolrFit(Fit, kind=PolrKind):
@@ -134,39 +116,8 @@ class PolrFit(Fit, kind=PolrKind):
     @property
     def thresholds(self) -> pd.Series:
         """The cut points between the levels, on the scale of the linear predictor: R's `zeta`."""
-        return pd.Series(
-            self._model.extra,
-            list(self._model.estimates.labels[len(self._model.recipe.names) :]),
-            copy=True,
-        )
-
-    def predict(
-        self,
-        newdata: Any = None,
-        type: str | None = None,
-        se_fit: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-    ) -> Any:
-        """Predict levels, or their chances.
-
-        Parameters
-        ----------
-        newdata, se_fit, interval, level
-            As for any fit. Confidence limits of a chance are symmetric in its log odds.
-        type
-            "class", the default, is the likeliest level. "response" or "probs" has a column for the
-            chance of each level. "link" and "terms" are as for any fit.
-
-        Examples
-        --------
-        >>> order = 'ordered(Sat, levels=c("Low", "Medium", "High"))'
-        >>> fit = gf.polr(f"{order} ~ Infl", gf.datasets.load("housing"), weights="Freq")
-        >>> fit.predict({"Infl": ["Low"]}, type="response").round(2)
-            Low  Medium  High
-        0  0.45    0.27  0.28
-        """
-        return _predict(self._model, newdata, type, Uncertainty.read(se_fit, interval, level))
+        extra = self._model.extra
+        return pd.Series(extra, list(self._model.estimates.labels[-len(extra) :]), copy=True)
 
 
 @with_shared_keywords
@@ -177,8 +128,6 @@ def polr(formula: str, data: Any, *, link: str = "logit", **shared: Unpack[Share
     ----------
     formula
         The response is a Categorical, or a call such as `ordered(grade)` or `cut(score, 4)`.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
     link
         The inverse of F: "logit" for proportional odds, "probit", "cloglog", "loglog" or "cauchit".
 

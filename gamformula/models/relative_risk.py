@@ -6,10 +6,9 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from gamformula.errors import GamformulaError, one_of
 from gamformula.fit import Fit
 from gamformula.fitting.figure import Figure, stored_as
-from gamformula.fitting.model import FittedModel, ModelKind, Parts, SummaryLayout, Tests
+from gamformula.fitting.model import FittedModel, ModelKind, OwnTypes, Parts, SummaryLayout, Tests
 from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.inference.comparison import Tester
 from gamformula.inference.concordance import Concordance, concordance
@@ -18,13 +17,16 @@ from gamformula.likelihoods.cox import Cox
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.covariance import inverse_form
-from gamformula.tools import relative_risks
-from gamformula.tools.predict import Uncertainty
-from gamformula.tools.relative_risks import mean_offset, n_rows, stratum_means
-from gamformula.tools.summary import (
-    wald_columns,
+from gamformula.tools.relative_risks import (
+    coefficient_residuals,
+    mean_offset,
+    n_rows,
+    predict_relative,
+    stratum_means,
 )
+from gamformula.tools.summary import wald_columns
 
+_CENTRES = n_rows, stratum_means, mean_offset
 _TEST_TITLES = {
     "Likelihood ratio": "Likelihood ratio test",
     "Wald": "Wald test            ",
@@ -50,24 +52,12 @@ class RelativeRiskKind(ModelKind):
     """A model whose likelihood compares rows within strata, so that it has no intercept."""
 
     absorbs_constant = True
-    figures: ClassVar[tuple[Figure[Any], ...]] = (
-        n_rows,
-        stratum_means,
-        mean_offset,
-        _has_concordance,
-        _concordance,
-    )
-    # The types of prediction beyond "lp", "risk", "terms" and "link".
-    absolute_types: ClassVar[tuple[str, ...]]
+    figures: ClassVar[tuple[Figure[Any], ...]] = (*_CENTRES, _has_concordance, _concordance)
+    own_predictions: ClassVar[OwnTypes] = ((("lp", "risk"), predict_relative),)
+    own_residuals: ClassVar[OwnTypes] = ((("score", "dfbeta", "dfbetas"), coefficient_residuals),)
 
     def ranking(self, model: FittedModel) -> Cox:
         """The risk sets within which the concordance compares rows."""
-        raise NotImplementedError
-
-    def predict_absolute(
-        self, model: FittedModel, newdata: Any, type: str, wanted: Uncertainty
-    ) -> Any:
-        """Predict one of `absolute_types`."""
         raise NotImplementedError
 
     def check_partitions(self) -> None:
@@ -159,69 +149,3 @@ class RelativeRiskFit(Fit):
     def n_events(self) -> int:
         """The number of events, or of cases."""
         return int(self.nobs)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        type: str | None = None,
-        se_fit: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-        *,
-        reference: str | None = None,
-    ) -> Any:
-        """Predict for new rows, or for the fitted ones.
-
-        Parameters
-        ----------
-        type
-            "lp" (the default) for the log relative risk, "risk" for its exponential, "terms", or
-            "link", which is "lp" relative to the sample. "expected" is the expected number of
-            events in a row's follow-up, or for a matched fit the chance that it is a case; it needs
-            the response. A Cox fit also has "survival", which is exp(-expected).
-        reference
-            What "lp" and "risk" are relative to: the means of the row's stratum ("strata", the
-            default), those of the whole "sample", or "zero". As in R, the sample's means leave
-            columns of 0 and 1 uncentred.
-        newdata, se_fit, interval, level
-            As for every fit.
-
-        Examples
-        --------
-        >>> fit = gf.coxph("Surv(time, status) ~ age", gf.datasets.load("lung"))
-        >>> fit.predict({"age": [50, 70]}, type="risk").round(3).tolist()
-        [0.792, 1.152]
-        """
-        kind, wanted = (
-            cast(RelativeRiskKind, self._model.kind),
-            Uncertainty.read(se_fit, interval, level),
-        )
-        type = one_of(
-            "type",
-            "lp" if type is None else type,
-            ("lp", "risk", "terms", "link", *kind.absolute_types),
-        )
-        if reference is not None and type not in ("lp", "risk"):
-            raise GamformulaError('reference= belongs to type="lp" and type="risk".')
-        if type in kind.absolute_types:
-            return kind.predict_absolute(self._model, newdata, type, wanted)
-        return relative_risks.predict_relative(self._model, newdata, type, wanted, reference)
-
-    def residuals(self, type: str | None = None) -> Any:
-        """Give residuals on the data's index.
-
-        Parameters
-        ----------
-        type
-            "martingale" (the default), "deviance" or "coxsnell"; with a column for each
-            coefficient, "score", "dfbeta" or "dfbetas"; with one for each term, "partial". A Cox
-            fit also has "schoenfeld" and "scaledsch", for the rows with an event, and a matched fit
-            has "response" and "pearson". Only "dfbeta" and "dfbetas" include the weights.
-
-        Examples
-        --------
-        >>> fit = gf.coxph("Surv(time, status) ~ age", gf.datasets.load("lung"))
-        >>> fit.residuals().round(3).tolist()[:3]
-        [0.164, -0.243, -2.566]
-        """
-        return relative_risks.residuals(self._model, type)

@@ -1,6 +1,6 @@
 """What a fit whose terms came from a search can do besides."""
 
-from typing import Any, Self
+from typing import Self
 
 from gamformula.fit import Fit, as_fit
 from gamformula.reports.table import Table
@@ -51,24 +51,3 @@ class AdaptiveFit(Fit):
         'accel ~ 1'
         """
         return as_fit(search_results.select(self._model, criterion))
-
-    def update(self, formula: str | None = None, *, data: Any = None, **keywords: Any) -> Any:
-        """Search again with other data or keywords; or change the chosen model, with no search.
-
-        Parameters
-        ----------
-        formula
-            A change to `formula`, the chosen model, as in ". ~ . + x". The result is an ordinary
-            fit. Without it, the search runs again on the same candidates.
-        data
-            By default, the data of this fit.
-        **keywords
-            Any keyword of the function that made this fit.
-
-        Examples
-        --------
-        >>> fit = gf.adaptive("accel ~ times", gf.datasets.load("mcycle"))
-        >>> fit.update(max_size=2).formula, fit.update(". ~ log(times)").formula
-        ('accel ~ times', 'accel ~ log(times)')
-        """
-        return super().update(formula, data=data, **keywords)

@@ -1,40 +1,25 @@
 """Parametric survival regression."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Flags, Floats, Rows
 from gamformula.design.build import ModelFrame
-from gamformula.design.recipe import NewRows
 from gamformula.design.values import Surv
-from gamformula.errors import GamformulaError, fraction, listing, one_of
+from gamformula.errors import GamformulaError, listing, one_of
 from gamformula.fit import Fit, fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
-from gamformula.fitting.scales import EXPONENTIAL, IDENTITY, Scale
+from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS, Accelerated, time_limits
 from gamformula.likelihoods.base import Likelihood
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
-from gamformula.survival.survfit import numbers
-from gamformula.tools import diagnostics
-from gamformula.tools.intervals import check_profile, limits_of
-from gamformula.tools.new_rows import target_of
-from gamformula.tools.predict import Uncertainty, predict, tabulate
-from gamformula.tools.prediction import joint_variance, linear_predictor
-from gamformula.tools.quantities import Quantity
-from gamformula.tools.summary import (
-    null_tests,
-    wald_columns,
-)
-
-_MATRIX_COLUMNS = ("g", "dg", "ddg", "ds", "dds", "dsg")
-_DISPLACEMENTS = ("ldcase", "ldresp", "ldshape")
+from gamformula.tools import log_times
+from gamformula.tools.summary import null_tests, wald_columns
 
 
 @dataclass(frozen=True)
@@ -48,6 +33,9 @@ class SurvregKind(ModelKind):
     specials = ("strata", "cluster")
     ratio = "Time ratio"
     null_has_intercept = True
+    prediction_types = ("response", "link", "lp", "linear", "terms", "quantile", "uquantile")
+    own_predictions = ((("quantile", "uquantile"), log_times.predict_quantiles),)
+    own_residuals = ((("matrix", "ldcase", "ldresp", "ldshape"), log_times.derivative_residuals),)
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         dist = one_of("dist", self.dist, DISTRIBUTIONS)
@@ -120,98 +108,6 @@ def _scale(model: FittedModel) -> Any:
     return float(np.exp(model.extra.sum()))
 
 
-def _membership(model: FittedModel, rows: NewRows) -> Flags:
-    """Which of the log scales is each row's: shape (rows, scales)."""
-    codes = np.zeros(rows.design.n_rows, np.intp) if rows.strata is None else rows.strata.codes
-    return codes[:, None] == np.arange(len(model.extra))
-
-
-@np.errstate(all="ignore")
-def _predict(
-    model: FittedModel, newdata: Any, type: str | None, wanted: Uncertainty, p: Any
-) -> Any:
-    if type not in ("quantile", "uquantile"):
-        if p is not None:
-            raise GamformulaError('p= belongs to type="quantile" or "uquantile".')
-        return predict(
-            model,
-            newdata,
-            type,
-            wanted,
-            [*model.kind.scales(model), "terms", "quantile", "uquantile"],
-        )
-    shares = [fraction("p", each) for each in numbers("p", (0.1, 0.9) if p is None else p).tolist()]
-    wanted.allow("confidence", "profile")
-    target = target_of(model, newdata, strata=bool(model.recipe.strata))
-    member, latent = (
-        _membership(model, target.rows),
-        DISTRIBUTIONS[model.kind.options["dist"]].latent,
-    )
-
-    def log_quantile(share: float, eta: Floats, extra: Floats, rows: Rows) -> Any:
-        shift = latent.quantile(np.array(share)) * np.exp(member[rows] @ extra)
-        return eta + shift, np.ones(len(eta)), member[rows] * shift[:, None]
-
-    linear = replace(
-        linear_predictor(model, target.rows),
-        transform=EXPONENTIAL if type == "quantile" else IDENTITY,
-    )
-    found = {
-        None if np.isscalar(p) else share: replace(linear, measure=partial(log_quantile, share))
-        for share in shares
-    }
-    return tabulate(target, found, wanted)
-
-
-@np.errstate(all="ignore")
-def _residuals(model: FittedModel, type: str | None) -> Any:
-    one_of("type", type, (None, *model.conventions.residual_types, "partial", *_DISPLACEMENTS))
-    if type not in ("matrix", *_DISPLACEMENTS):
-        return diagnostics.residuals(model, type)
-    matrix = model.solution.working.likelihood.residuals(model.solution.at, "matrix")
-    if type == "matrix":
-        return model.data.by_row(matrix, _MATRIX_COLUMNS)
-    _, dg, ddg, ds, dds, dsg = matrix.T
-    rows = target_of(model, None).rows
-    member = _membership(model, rows)
-    scale = np.exp(member @ model.extra)
-    pulls = {"ldcase": (dg, ds), "ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}
-    in_eta, in_scale = pulls[type]
-    model_based, in_extra = model.solution.covariance, member * in_scale[:, None]
-    return model.data.by_row(joint_variance(model_based, rows.design, in_eta, in_extra))
-
-
-def _hazard_ratios(model: FittedModel, level: float, method: str) -> Table:
-    if model.kind.options["dist"] not in ("weibull", "exponential") or len(model.extra) > 1:
-        raise GamformulaError(
-            "Hazards are proportional only under the Weibull or exponential distribution, with "
-            "one scale for all rows. tidy(exponentiate=True) gives ratios of times."
-        )
-    level, width = fraction("level", level), len(model.recipe.names)
-    if one_of("method", method, ("wald", "profile")) == "profile":
-        check_profile(model)
-
-    def log_ratio(j: int, params: Floats) -> tuple[Floats, Floats]:
-        rate, jacobian = np.exp(-params[width:].sum()), np.zeros((1, len(params)))
-        jacobian[0, j], jacobian[0, width:] = -rate, params[j] * rate
-        return -params[[j]] * rate, jacobian
-
-    shown = model.parametric[int(model.recipe.intercept) :]
-    table = np.full((len(shown), 5), np.nan)
-    for line, j in zip(table, shown, strict=True):
-        if not model.estimates.aliased[j]:
-            (value,), jacobian = log_ratio(j, model.params)
-            ends = limits_of(
-                model, Quantity(model.estimates.labels[j], partial(log_ratio, j)), level, method
-            )
-            error = np.sqrt(model.covariance.of_combinations(jacobian)[0, 0])
-            with np.errstate(over="ignore"):
-                line[:] = *np.exp([value, *ends]), value, error
-    heading = f"Hazard ratios, with {100 * level:g}% {method.replace('w', 'W')} limits"
-    columns = ["hazard_ratio", "lower", "upper", "log_ratio", "se"]
-    return Table(table, heading, index=model.index(shown), columns=columns)
-
-
 class SurvregFit(Fit, kind=SurvregKind):
     """An accelerated failure-time model, as `survreg` returns it."""
 
@@ -219,56 +115,6 @@ class SurvregFit(Fit, kind=SurvregKind):
     def scale(self) -> Any:
         """The scale of the log times; with `strata()`, a Series. A Weibull's shape is 1 / scale."""
         return _scale(self._model)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        type: str | None = None,
-        se_fit: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-        *,
-        p: Any = None,
-    ) -> Any:
-        """Predict times, or quantiles of them.
-
-        Parameters
-        ----------
-        newdata, se_fit, interval, level
-            As for any fit.
-        type
-            "response" is the exponential of the linear predictor, which is "link", "lp" or
-            "linear". "quantile" is the time by which a share `p` have failed, and "uquantile" is
-            its log. "terms" gives each term's part.
-        p
-            One share, or several, which then get a column each. By default 0.1 and 0.9, as in R.
-
-        Examples
-        --------
-        >>> fit = gf.survreg("Surv(time, status) ~ karno", gf.datasets.load("veteran"))
-        >>> fit.predict({"karno": [60]}, type="quantile", p=0.5, interval="confidence").round(1)
-            fit   lwr   upr
-        0  79.0  64.4  96.9
-        """
-        return _predict(self._model, newdata, type, Uncertainty.read(se_fit, interval, level), p)
-
-    def residuals(self, type: str | None = None) -> Any:
-        """Give residuals on the data's index. As in R, they carry no weights.
-
-        Parameters
-        ----------
-        type
-            "response", the default; "deviance", "working" or "partial"; "matrix", each row's
-            log-likelihood and its derivatives; or the displacement of the likelihood by a change in
-            the row's weight ("ldcase"), its time ("ldresp") or its scale ("ldshape").
-
-        Examples
-        --------
-        >>> fit = gf.survreg("Surv(time, status) ~ karno", gf.datasets.load("veteran"))
-        >>> int(fit.residuals("ldcase").idxmax())
-        43
-        """
-        return _residuals(self._model, type)
 
     def hazard_ratios(self, level: float = 0.95, method: str = "wald") -> Table:
         """Give a Weibull or exponential fit in its proportional-hazards form, exp(-coef / scale).
@@ -290,7 +136,7 @@ class SurvregFit(Fit, kind=SurvregKind):
         >>> fit.hazard_ratios().loc["sex", ["hazard_ratio", "lower", "upper"]].round(2).tolist()
         [0.59, 0.43, 0.82]
         """
-        return _hazard_ratios(self._model, level, method)
+        return log_times.hazard_ratios(self._model, level, method)
 
 
 @with_shared_keywords
@@ -305,8 +151,6 @@ def survreg(
         The response is `Surv(time, status)`, `Surv(time, status, type="left")` or
         `Surv(low, high, type="interval2")`. `strata()` gives each group its own scale, and
         `cluster()` brings robust standard errors.
-    data
-        A pandas or polars DataFrame, an Arrow table or a dict of columns.
     dist
         The distribution of the times: "weibull", "exponential", "loglogistic" or "lognormal".
 

@@ -71,19 +71,8 @@ ESTIMATES = Record(
     "steps",
 )
 # Those of every fit. A `ModelKind` lists its own.
-FIGURES: tuple[Figure[Any], ...] = (
-    *(FittedModel.covariance, FittedModel.is_robust, FittedModel.nobs, FittedModel.edf),
-    *(FittedModel.deviance, FittedModel.null_deviance, FittedModel.dispersion, FittedModel.loglik),
-    *(
-        FittedModel.n_parameters,
-        column_means,
-        blind_spots,
-        extents,
-        term_layouts,
-        footnotes,
-        summary,
-    ),
-)
+FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if type(each) is Figure]
+FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
 RECORDS = {
     "formula": Record(Formula, "text response terms offsets intercept removed notes"),
     "formula term": Record(FormulaTerm, "variables"),

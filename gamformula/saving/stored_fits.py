@@ -149,13 +149,8 @@ def _decoded(document: dict[str, Any], arrays: list[Any], passed: Mapping[str, A
 def _check(model: FittedModel) -> None:
     """Fail here, and not at first use, if the parts of a fit do not go together."""
     try:
-        parts = (
-            model.estimates.labels,
-            model.params,
-            model.estimates.aliased,
-            model.covariance.diagonal(),
-        )
-        if len(set(map(len, parts))) > 1:
+        estimates, variances = model.estimates, model.covariance.diagonal()
+        if len({*map(len, (estimates.labels, estimates.params, estimates.aliased, variances))}) > 1:
             raise Damaged("its estimates and their labels differ in number")
         repr(brief(model))
     except GamformulaError:

@@ -38,7 +38,6 @@ def baseline_offset(model: FittedModel) -> float:
     return 0.0 if rows.offset is None else float(np.average(rows.offset, weights=rows.weights))
 
 
-@np.errstate(all="ignore")
 def predict_expected(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> Any:
     """Predict the "expected" events in each row's follow-up, or the "survival" through it."""
     wanted.allow("confidence")

@@ -23,6 +23,7 @@ from gamformula.inference.resamples import Draw, Resample, Units
 from gamformula.inference.tails import cutoff, limit_labels
 from gamformula.lazy import cached_property
 from gamformula.plots.inference import bootstrap_distributions
+from gamformula.reports.printable import Printable
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
 from gamformula.tools.bootstrap_statistics import Measured, OfParameters, Statistic
@@ -96,7 +97,7 @@ def _values(results: Sequence[Measured | str], width: int) -> Floats:
     return _stacked([each if isinstance(each, str) else each.values for each in results], width)
 
 
-class Bootstrap:
+class Bootstrap(Printable):
     """The replicates of a statistic, as `Fit.bootstrap` gives them.
 
     Attributes
@@ -302,16 +303,10 @@ class Bootstrap:
         shown = self.replicates.iloc[:, columns]
         return bootstrap_distributions(shown, self._estimate[columns], limits=limits, ax=ax)
 
-    def _report(self) -> Report:
+    def _printed(self) -> Report:
         figures = {"estimate": self._estimate, "bias": self.bias.array, "se": self.se.array}
         table = Table(figures, index=self._labels).iloc[:BRIEF_ROWS]
         more = (
             f"({len(self._labels) - len(table):,} more)" if len(self._labels) > len(table) else ""
         )
         return Report([self._heading, table, more, *(f"Warning: {note}" for note in self._notes)])
-
-    def __repr__(self) -> str:
-        return repr(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()

@@ -49,12 +49,7 @@ class OfParameters:
     def _values(self, params: Floats) -> Floats:
         if self._positions is not None:
             return params.take(self._positions)
-        return np.array(
-            [
-                q.reported(q.function(params)[0][0] if q.position is None else params[q.position])
-                for q in self.quantities
-            ]
-        )
+        return np.array([q.reported(q.value(params)) for q in self.quantities])
 
     def __call__(self, resample: Resample) -> Measured:
         found = self.refit(resample)
@@ -84,14 +79,11 @@ class OfParameters:
         """How far a resample's profile deviance rises at the data's estimates."""
         found, params = self.refit(resample), self.model.params
         values = self._values(self.refit.estimates(found))
-        return np.array(
-            [
-                np.nan
-                if np.isnan(values[j])
-                else self._profiler(found, j).rises(self.quantities[j].function(params)[0][None])[0]
-                for j in columns
-            ]
-        )
+        rises = np.full(len(values), np.nan)
+        for j in (j for j in columns if not np.isnan(values[j])):
+            held = self.quantities[j].value(params)
+            rises[j] = self._profiler(found, j).rises(np.array([[held]]))[0]
+        return rises[list(columns)]
 
     def limits(self, column: int, rise: float) -> Floats:
         """Where the data's profile deviance has risen so far."""

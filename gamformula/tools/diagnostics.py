@@ -25,7 +25,11 @@ def fitted(model: FittedModel) -> Any:
 def residuals(model: FittedModel, type: str | None = None) -> Any:
     """Give residuals on the data's index."""
     types, solution = model.conventions.residual_types, model.solution
-    type = types[0] if type is None else one_of("type", type, (*types, "partial"))
+    own = {name: function for names, function in model.kind.own_residuals for name in names}
+    type = "coxsnell" if type in ("cox-snell", "cox_snell") and model.conventions.partial else type
+    type = one_of("type", type or types[0], dict.fromkeys([*types, *own, "partial"]))
+    if type in own:
+        return own[type](model, type)
     if type == "partial":
         return model.data.by_row(partial_residuals(model), list(model.recipe.term_columns))
     return model.data.by_row(solution.working.likelihood.residuals(solution.at, type))

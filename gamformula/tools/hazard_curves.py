@@ -9,16 +9,16 @@ from gamformula.arrays import Floats
 from gamformula.design.frames import as_frame
 from gamformula.design.matrix import Design
 from gamformula.design.time_terms import time_of, timeless, with_hinges
-from gamformula.errors import GamformulaError, fraction, listing, one_of
+from gamformula.errors import GamformulaError, fraction
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import EXPONENTIAL, Transform
 from gamformula.likelihoods.hazard import LogHazard
 from gamformula.survival.survfit import numbers
 from gamformula.tools.new_rows import Target, target_of
-from gamformula.tools.predict import Uncertainty, predict, tabulate
+from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction, point_at, posed_point
 
-_CURVES = ("hazard", "survival", "density", "cumhaz")
+CURVES = ("hazard", "survival", "density", "cumhaz")
 # From the logarithm of the cumulative hazard.
 _SURVIVAL = Transform(lambda x: np.exp(-np.exp(x)), lambda x: np.exp(x - np.exp(x)))
 
@@ -29,47 +29,40 @@ def _not_negative(argument: str, given: Any) -> list[float]:
     return list(values.tolist())
 
 
-@np.errstate(all="ignore")
-def predict_hazard(
-    model: FittedModel, newdata: Any, type: str | None, wanted: Uncertainty, times: Any, p: Any
+def predict_curve(
+    model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, times: Any = None
 ) -> Any:
-    """Predict a curve at some times, quantiles, or a type that every model has."""
-    usual = (*model.kind.scales(model), "terms")
-    type = one_of(
-        "type", type or ("link" if times is None else "hazard"), (*usual, *_CURVES, "quantile")
-    )
-    if times is not None and type not in _CURVES:
-        raise GamformulaError(f"times= belongs to the types {listing(map(repr, _CURVES))}.")
-    if p is not None and type != "quantile":
-        raise GamformulaError('p= belongs to type="quantile".')
-    if type in usual:
-        return predict(model, newdata, type, wanted)
+    """Predict one of `CURVES` at some times, or at each row's own."""
+    target, curve, own = _curves_of(model, newdata, wanted, needs_time=times is None)
+    if times is None:
+        return tabulate(target, {None: _read_off(model, curve, type, own)}, wanted)
+    places = {
+        at if np.ndim(times) else None: np.full(len(own), at)
+        for at in _not_negative("times", times)
+    }
+    found = {label: _read_off(model, curve, type, at) for label, at in places.items()}
+    return tabulate(target, found, wanted)
+
+
+def predict_quantiles(
+    model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, p: Any = 0.5
+) -> Any:
+    """Predict the time by which shares `p` have had the event."""
+    for share in _not_negative("p", p):
+        fraction("p", share)
+    return predict_curve(model, newdata, type, wanted, p)
+
+
+def _curves_of(
+    model: FittedModel, newdata: Any, wanted: Uncertainty, needs_time: bool
+) -> tuple[Target, LogHazard, Floats]:
+    """The rows, their log hazards, and their own times, which may be missing."""
     wanted.allow("confidence")
     if wanted and model.estimates.curves:
         raise GamformulaError(
             "With lo() or another local smoother, only the link and the response have standard "
             "errors. Use s() or ns()."
         )
-    given = (0.5 if p is None else p) if type == "quantile" else times
-    target, curve, own_times = _curves_of(model, newdata, needs_time=given is None)
-    if given is None:
-        return tabulate(target, {None: _read_off(model, curve, type, own_times)}, wanted)
-    values = _not_negative("p" if type == "quantile" else "times", given)
-    if type == "quantile":
-        fraction("p", min(values)), fraction("p", max(values))
-    found = {
-        value if np.ndim(given) else None: _read_off(
-            model, curve, type, np.full(len(own_times), value)
-        )
-        for value in values
-    }
-    return tabulate(target, found, wanted)
-
-
-def _curves_of(
-    model: FittedModel, newdata: Any, needs_time: bool
-) -> tuple[Target, LogHazard, Floats]:
-    """The rows, their log hazards, and their own times, which may be missing."""
     if newdata is None:
         times = model.solution.posed.likelihood.response()["time"]
         return target_of(model, None), LogHazard.of(posed_point(model)), times
@@ -98,8 +91,6 @@ def _read_off(model: FittedModel, curve: LogHazard, type: str, at: Floats) -> Pr
             logs, gradient = np.log(times), slopes / (np.exp(logs) * times)
         else:
             logs, gradient = np.log(total), slopes / np.where(total > 0, total, 1)
-    logs, transform = (
-        np.where(np.isnan(at), np.nan, logs),
-        _SURVIVAL if type == "survival" else EXPONENTIAL,
-    )
+    logs = np.where(np.isnan(at), np.nan, logs)
+    transform = _SURVIVAL if type == "survival" else EXPONENTIAL
     return Prediction(model, logs, Design.of_columns(gradient), transform)

@@ -1,6 +1,7 @@
 """Predictions as the user asks for them and gets them."""
 
-from collections.abc import Callable, Collection, Mapping
+import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,17 +45,28 @@ class Uncertainty:
 
 @np.errstate(all="ignore")
 def predict(
-    model: FittedModel,
-    newdata: Any,
-    type: str | None,
-    wanted: Uncertainty,
-    types: Collection[str] | None = None,
+    model: FittedModel, newdata: Any, type: str | None, wanted: Uncertainty, **given: Any
 ) -> Any:
-    """Predict the terms, or on a scale of the kind of model. `types` are those to offer."""
+    """Predict any type that the kind of model has. An option that is None was not given."""
+    options = {name: value for name, value in given.items() if value is not None}
+    offered = model.kind.prediction_types
+    own = {name: function for types, function in model.kind.own_predictions for name in types}
+    if type is None:
+        type = "hazard" if "times" in options and "hazard" in offered else offered[0]
+    one_of("type", type, offered)
+    for option in options:
+        takers = [name for name in own if option in inspect.signature(own[name]).parameters]
+        if not takers:
+            raise GamformulaError(f"A fit of {model.kind.name} takes no {option}= in predict().")
+        if type not in takers:
+            raise GamformulaError(f"{option}= belongs to type={' or '.join(map(repr, takers))}.")
+    return own.get(type, _predict_usual)(model, newdata, type, wanted, **options)
+
+
+def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> Any:
     scales = model.kind.scales(model)
-    type = next(iter(scales)) if type is None else one_of("type", type, types or [*scales, "terms"])
     if (frame := lazy_rows(model, newdata)) is not None:
-        return by_partition(model, frame, partial(predict, type=type), wanted)
+        return by_partition(model, frame, wanted, type=type)
     target = target_of(model, newdata)
     if type == "terms":
         return _predict_terms(model, target, wanted)
@@ -134,17 +146,15 @@ def lazy_rows(model: FittedModel, newdata: Any) -> Any:
     return newdata if is_dask(newdata) else None
 
 
-def by_partition(
-    model: FittedModel, frame: Any, predictor: Callable[..., Any], wanted: Uncertainty
-) -> Any:
-    """Give `predictor(model, partition, wanted=wanted)` for a Dask frame, as a lazy result."""
+def by_partition(model: FittedModel, frame: Any, wanted: Uncertainty, **arguments: Any) -> Any:
+    """Predict for each partition of a Dask frame, as a lazy result."""
     if wanted.interval == "profile":
         raise GamformulaError(
             'interval="profile" refits the model for each row, so it takes rows in memory. On a '
             'Dask frame, use interval="confidence".'
         )
     # Predicting no rows checks the arguments, and works out every figure that the workers need.
-    meta = predictor(model, frame._meta, wanted=wanted)
-    job = partial(predictor, model.without_rows(), wanted=wanted)
+    meta = predict(model, frame._meta, wanted=wanted, **arguments)
+    job = partial(predict, model.without_rows(), wanted=wanted, **arguments)
     needed = [key for key in frame.columns if str(key) in model.recipe.memory.kinds]
     return frame[needed].map_partitions(job, meta=meta, enforce_metadata=False)

@@ -167,11 +167,9 @@ def joint_variance(
     centre: Floats | None = None,
 ) -> Floats:
     """The variance, row by row, of `in_eta * ((design - centre) @ beta) + in_extra @ extra`."""
-    variance, width, k = (
-        in_eta**2 * covariance.of_rows(design, centre),
-        design.width,
-        in_extra.shape[1],
-    )
+    variance = in_eta**2 * covariance.of_rows(design, centre)
+    width = design.width
+    k = in_extra.shape[1]
     if k:
         with_extra = covariance @ np.eye(width + k, k, -width)
         cross = design.matmat(with_extra[:width]) - (

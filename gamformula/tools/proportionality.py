@@ -13,13 +13,14 @@ from gamformula.inference.proportionality import Transform, time_scale, trend_te
 from gamformula.likelihoods.cox import Cox
 from gamformula.plots.canvas import Target
 from gamformula.plots.proportionality import coefficients_over_time
+from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
 from gamformula.tools.plot import Names, chosen_coefficients
 from gamformula.tools.prediction import posed_point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ProportionalHazardsTest:
+class ProportionalHazardsTest(Printable):
     """Score tests of a trend over time in the coefficients of a Cox fit.
 
     Attributes
@@ -41,11 +42,8 @@ class ProportionalHazardsTest:
     residuals: pd.DataFrame
     transform: str
 
-    def __repr__(self) -> str:
-        return repr(self.table)
-
-    def _repr_html_(self) -> str:
-        return self.table._repr_html_()
+    def _printed(self) -> Any:
+        return self.table
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient's scaled residuals against transformed time, with their trend.
@@ -64,11 +62,11 @@ def _cox(model: FittedModel) -> Cox:
 
 
 @np.errstate(all="ignore")
-def schoenfeld_residuals(model: FittedModel, scaled: bool) -> Any:
+def schoenfeld_residuals(model: FittedModel, type: str) -> Any:
     """Give a row for each event, and a column for each coefficient."""
     cox, shown = _cox(model), model.parametric
     values = cox.residuals(posed_point(model), "schoenfeld")[cox.sets.events]
-    if scaled:
+    if type == "scaledsch":
         values = len(values) * (model.solution.covariance @ values.T).T + model.reported
     return _by_event(model, values[:, shown], list(model.index(shown)))
 
@@ -88,16 +86,10 @@ def zph(model: FittedModel, transform: Transform, terms: bool) -> ProportionalHa
         table = trend_tests(cox, model.solution, scale, directions)
     name = transform if isinstance(transform, str) else "given"
     heading = f"Test of proportional hazards (time on the {name} scale)"
-    return ProportionalHazardsTest(
-        Table(
-            table,
-            f"{heading}\nThe tests are model-based, not robust." if model.is_robust else heading,
-        ),
-        _by_event(model, cox.set_times[cox.sets.event_sets]),
-        _by_event(model, scale[cox.sets.event_sets]),
-        schoenfeld_residuals(model, scaled=True).dropna(axis=1),
-        name,
-    )
+    heading += "\nThe tests are model-based, not robust." if model.is_robust else ""
+    time, x = (_by_event(model, each[cox.sets.event_sets]) for each in (cox.set_times, scale))
+    residuals = schoenfeld_residuals(model, "scaledsch").dropna(axis=1)
+    return ProportionalHazardsTest(Table(table, heading), time, x, residuals, name)
 
 
 def _trend_directions(model: FittedModel, together: bool) -> dict[str, Floats]:

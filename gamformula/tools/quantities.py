@@ -54,6 +54,10 @@ class Quantity:
 
         return function
 
+    def value(self, params: Floats) -> float:
+        """The function's value, without its derivatives."""
+        return self.function(params)[0][0] if self.position is None else params[self.position]
+
     def is_aliased(self, model: FittedModel) -> bool:
         """Whether it is a parameter that the data could not determine."""
         return self.position is not None and bool(model.estimates.aliased[self.position])

@@ -1,7 +1,6 @@
 """Predictions and residuals under a partial likelihood, which compares rows within strata."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,13 @@ from gamformula.design.blocks import sum_by
 from gamformula.errors import GamformulaError, one_of
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.scales import EXPONENTIAL, IDENTITY
+from gamformula.fitting.scales import EXPONENTIAL
 from gamformula.tools import diagnostics
 from gamformula.tools.new_rows import Target, column_means, target_of
-from gamformula.tools.predict import (
-    Uncertainty,
-    by_partition,
-    check_normal,
-    lazy_rows,
-    predict,
-    tabulate,
-)
+from gamformula.tools.predict import Uncertainty, by_partition, check_normal, lazy_rows, tabulate
 from gamformula.tools.prediction import linear_predictor, posed_point
-from gamformula.tools.proportionality import schoenfeld_residuals
+
+REFERENCES = ("strata", "sample", "zero")
 
 
 @stored_as("n_rows")
@@ -78,42 +71,24 @@ def _relative_to(model: FittedModel, reference: str, newdata: Any) -> Target:
     return replace(target, rows=replace(rows, design=design, offset=offset))
 
 
-@np.errstate(all="ignore")
 def predict_relative(
-    model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, reference: str | None
+    model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, reference: str = "strata"
 ) -> Any:
-    """Predict "lp" or "risk" against a reference, or a type that every model has."""
-    if type not in ("lp", "risk"):
-        return predict(model, newdata, type, wanted)
+    """Predict "lp" or "risk" against a reference."""
     if (frame := lazy_rows(model, newdata)) is not None:
-        predictor = partial(predict_relative, type=type, reference=reference)
-        return by_partition(model, frame, predictor, wanted)
-    reference = one_of("reference", reference or "strata", ("strata", "sample", "zero"))
-    target, transform = (
-        _relative_to(model, reference, newdata),
-        EXPONENTIAL if type == "risk" else IDENTITY,
-    )
+        return by_partition(model, frame, wanted, type=type, reference=reference)
+    target = _relative_to(model, one_of("reference", reference, REFERENCES), newdata)
     check_normal(model, wanted)
-    return tabulate(
-        target, {None: replace(linear_predictor(model, target.rows), transform=transform)}, wanted
-    )
+    found = linear_predictor(model, target.rows)
+    found = replace(found, transform=EXPONENTIAL) if type == "risk" else found
+    return tabulate(target, {None: found}, wanted)
 
 
-@np.errstate(all="ignore")
-def residuals(model: FittedModel, type: str | None) -> Any:
-    """Give the residuals of any model, or those with a column for each coefficient."""
-    shown, types = model.parametric, model.conventions.residual_types
-    scaled = ("scaledsch",) if "schoenfeld" in types else ()
-    type = "coxsnell" if type in ("cox-snell", "cox_snell") else type or "martingale"
-    one_of("type", type, (*types, *scaled, "dfbeta", "dfbetas", "partial"))
-    if type in ("schoenfeld", "scaledsch"):
-        return schoenfeld_residuals(model, scaled=type == "scaledsch")
+def coefficient_residuals(model: FittedModel, type: str) -> Any:
+    """Give the "score", "dfbeta" or "dfbetas" residuals, with a column for each coefficient."""
+    shown = model.parametric
     if type == "score":
         scores = model.solution.posed.likelihood.residuals(posed_point(model), type)
         return model.data.by_row(scores[:, shown], list(model.index(shown)))
-    if type == "dfbeta":
-        return diagnostics.dfbeta(model)
-    if type == "dfbetas":
-        errors = model.errors_under(model.solution.covariance)
-        return diagnostics.dfbeta(model) / errors[model.estimable(shown)]
-    return diagnostics.residuals(model, type)
+    errors = model.errors_under(model.solution.covariance)[model.estimable(shown)]
+    return diagnostics.dfbeta(model) / (errors if type == "dfbetas" else 1)

@@ -9,13 +9,7 @@ from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError, listing, one_of, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
-from gamformula.inference.resamples import (
-    Draw,
-    FromModel,
-    FromResiduals,
-    Units,
-    need_rows,
-)
+from gamformula.inference.resamples import Draw, FromModel, FromResiduals, Units, need_rows
 from gamformula.likelihoods.densities import is_whole
 from gamformula.tools.bootstrap_result import Bootstrap, Plan
 from gamformula.tools.bootstrap_statistics import read_statistic

@@ -16,12 +16,13 @@ from gamformula.fitting.model import FittedModel
 from gamformula.inference import smooth_checks
 from gamformula.inference.smooth_checks import neighbour_index, null_drops
 from gamformula.reports.numbers import significant
+from gamformula.reports.printable import Printable
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SimulatedDf:
+class SimulatedDf(Printable):
     """The simulated null distribution of the drop in deviance that a term brings.
 
     Attributes
@@ -91,7 +92,7 @@ class SimulatedDf:
         }
         return Table(columns, index=p)
 
-    def _report(self) -> Report:
+    def _printed(self) -> Report:
         df, variance, scale, scaled_df, observed, p_value = map(
             significant,
             (self.df, self.variance, self.scale, self.scaled_df, self.observed, self.p_value),
@@ -105,12 +106,6 @@ class SimulatedDf:
                 self.quantiles(),
             ]
         )
-
-    def __repr__(self) -> str:
-        return repr(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()
 
 
 def _smooths_to_check(model: FittedModel) -> list[tuple[str, Integers]]:

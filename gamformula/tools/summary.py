@@ -117,10 +117,8 @@ def summary(model: FittedModel) -> Summary:
             wald_columns(model, model.estimable(model.parametric)), "Coefficients:"
         )
     found = null_tests(model) if layout.tests is None else layout.tests
-    values, columns = (
-        np.array([*found.values()], float).reshape(-1, 3),
-        ["statistic", "df", "p_value"],
-    )
+    values = np.array([*found.values()], float).reshape(-1, 3)
+    columns = ["statistic", "df", "p_value"]
     tests = Table(values, "Tests against no terms:", index=list(found), columns=columns)
     if (closing := layout.closing) is None:
         figures = f"Log-likelihood: {significant(model.loglik, 5)} on {significant(model.edf)} df"

@@ -130,15 +130,10 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     terms = droppable(formula) if scope is None else read_scope(model, scope).terms
     labels = [model.term(own.get(t, t.label)) for t in terms if not is_grouping(t)]
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
-    steps = {
-        label: tester.within(
-            whole,
-            np.delete(everything, model.recipe.term_columns[label]),
-            everything,
-            f"without {label}",
-        )
-        for label in labels
-    }
+    steps = {}
+    for label in labels:
+        others = np.delete(everything, model.recipe.term_columns[label])
+        steps[label] = tester.within(whole, others, everything, f"without {label}")
     aic = term_tables.extracted_aic(model.solution)
     frame = term_tables.single_terms(whole, aic, steps, tester.test, sign=-1)
     heading = ("Single term deletions", "", "Model:", model.call.formula.text, *_held(model))
@@ -183,10 +178,8 @@ def _on_rows_complete_for(model: FittedModel, formula: Formula, tester: Tester) 
     before, after = len(data.rows.rows), len(built.rows)
     if before == after:
         return model
-    smaller, known = (
-        refit(model, model.call.formula, built.rows),
-        set(map(str, model.estimates.notes)),
-    )
+    smaller = refit(model, model.call.formula, built.rows)
+    known = set(map(str, model.estimates.notes))
     tester.notes += [note.text for note in smaller.estimates.notes if note.text not in known]
     tester.notes.append(
         f"Only the {after:,} of {before:,} rows that are complete for every term are used."

@@ -24,10 +24,8 @@ def update(
                 f"update() with a formula changes the chosen model and does not search, so "
                 f"{listing(of_search)}= has no use. For other candidates, start a new search."
             )
-        call, keywords = (
-            replace(call, formula=update_formula(call.formula, formula)),
-            {"start": None, **keywords},
-        )
+        call = replace(call, formula=update_formula(call.formula, formula))
+        keywords = {"start": None, **keywords}
     dataset = model.data.dataset if data is None else dataset_of(data)
     if search is None or formula is not None:
         return fit_with(kind, call, dataset, keywords)

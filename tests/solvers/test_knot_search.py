@@ -90,7 +90,7 @@ def test_a_cubic_spline_with_many_knots_keeps_its_digits():
     x = np.sort(rng.uniform(0, 1, 2000))
     data = pd.DataFrame({"x": x, "y": np.sin(30 * x) + rng.normal(size=2000)})
     knots = np.linspace(0, 1, 62)[1:-1]
-    model, _ = model_of(
+    model, _ = spline_model(
         gf.adaptive("y ~ x", data, basis="cubic", max_size=2),
         [X, *(((0, knot),) for knot in knots.tolist())],
     )
