@@ -20,6 +20,7 @@ from gamformula.design.functions.survival import check_times
 from gamformula.design.layout import Layout, lay_out
 from gamformula.design.limits import MAX_BASIS, MAX_CELLS, check_design
 from gamformula.design.matrix import Design
+from gamformula.design.misreadings import misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import Coding, ParametricTerm
 from gamformula.design.recipe import Recipe, assemble, cross_strata, smoother_inputs, total_offset
@@ -149,6 +150,7 @@ class _Builder:
         values = self.values
         weights, response = self._weights(rows), self._response(rows)
         self._prepare_factors()
+        self.notes += misread_columns(formula, columns, rows)
         terms, ready = self._learn_terms(weights, response, len(rows))
         intercept = formula.intercept and not self.specification.absorbs_constant
         strata = cross_strata([values[node.label] for node in layout.strata])
