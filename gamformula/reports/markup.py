@@ -3,9 +3,9 @@
 import re
 from html import escape
 from os import PathLike
-from pathlib import Path
 from typing import IO, TypeAlias
 
+from gamformula.files import replacing
 from gamformula.reports.cells import Cells, Column
 from gamformula.reports.numbers import LEGEND
 
@@ -141,7 +141,9 @@ def delivered(text: str, destination: Destination) -> str | None:
     if destination is None:
         return text
     if isinstance(destination, str | PathLike):
-        Path(destination).write_text(text + "\n", encoding="utf-8")
+        with replacing(destination) as file:
+            # A label from a badly decoded file can hold code points that UTF-8 lacks.
+            file.write(f"{text}\n".encode(errors="backslashreplace"))
     else:
         destination.write(text + "\n")
     return None
