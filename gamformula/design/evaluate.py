@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 
 from gamformula.design.contrasts import SCHEMES
+from gamformula.design.conversion import FLOAT_EXACT
+from gamformula.design.dates import parse_dates
 from gamformula.design.environment import Environment
 from gamformula.design.factors import as_factor, logical, text
+from gamformula.design.flags import as_flags
 from gamformula.design.frames import Columns, is_data
 from gamformula.design.functions.custom import Argument, call_custom, works_by_row
 from gamformula.design.functions.operators import (
     BINARY,
     UNARY,
     is_categorical,
-    parse_dates,
     parse_numbers,
+    parse_truths,
     pick_columns,
     pick_rows,
+    spells_truths,
     truth,
 )
 from gamformula.design.functions.summaries import combine
@@ -39,7 +43,7 @@ from gamformula.design.operands import (
 )
 from gamformula.design.smooth_options import OPTIONS
 from gamformula.design.values import Dates, Factor, Matrix, Operand, Value
-from gamformula.errors import GamformulaError, plural, suggestion
+from gamformula.errors import GamformulaError, Note, plural, suggestion
 from gamformula.formula import nodes
 from gamformula.formula.expressions import parse_expression
 from gamformula.formula.nodes import Node
@@ -49,6 +53,8 @@ _WORDS |= {"NULL": None, "None": None, "Inf": np.inf, "NaN": np.nan, "NA_real_":
 _DEFAULTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
 _DEFAULTS |= {"np.inf": np.inf, "np.nan": np.nan}
 _DEFAULTS |= {f"contr.{scheme}": scheme for scheme in SCHEMES}
+# The kind of a column of dates ends in its time zone, as in "date in Asia/Tokyo".
+_IN_ZONE = " in "
 _WRONG_INPUT = (ValueError, TypeError, ArithmeticError, IndexError, AttributeError)
 
 
@@ -75,7 +81,7 @@ def _kind(value: Operand) -> str:
 
 def _as_in_fit(value: Any, kind: str, name: str) -> Operand:
     """Give a new column the type that it had in the fit, if it can only mean one thing."""
-    found = _kind(value)
+    found, (kind, _, zone) = _kind(value), kind.partition(_IN_ZONE)
     if found == kind:
         return value  # type: ignore[no-any-return]
     if kind in ("text", "factor", "ordered"):
@@ -83,10 +89,12 @@ def _as_in_fit(value: Any, kind: str, name: str) -> Operand:
         if kind == "text":
             return text(factor.codes, factor.levels)
         return replace(factor, ordered=kind == "ordered", kind="factor")
+    if kind == "logical" and spells_truths(value):
+        return parse_truths(value)
     if missing(value).all():
         value, found = np.full(length(value), np.nan), "date" if kind == "date" else "number"
     if kind == "date" and found != "number":
-        return parse_dates(value) if is_categorical(value) else Dates(numbers(value))
+        return parse_dates(value, zone=zone) if is_categorical(value) else Dates(numbers(value))
     if found in ("number", "logical") and kind == "number":
         return numbers(value)
     if kind == "number" and found == "factor" and all(map(is_clean_number, value.levels)):
@@ -114,6 +122,7 @@ class Evaluator:
         self.environment = environment
         self.replaying = memory is not None
         self.memory = memory or Memory()
+        self.notes: list[Note] = []
         self._row_reads = 0
         self._obstacle: str | None = None
 
@@ -147,13 +156,16 @@ class Evaluator:
         if isinstance(node, nodes.Name):
             return (
                 f"{node.name!r} is not a column of the data, and the variable of that name "
-                f"{found}.{suggestion(node.name, self.columns.keys)}"
+                f"{found}.{self._about_columns(node.name, self.columns.keys)}"
             )
         hint = " To fit some of the rows, use subset=." if isinstance(node, nodes.Index) else ""
         return f"{node.label} {found}.{hint}"
 
     def option(self, node: Node) -> Any:
         """Evaluate an argument such as `df=` or `knots=` to a plain Python value."""
+        # No option is a column, so one called T or F does not hide the truth value.
+        if isinstance(node, nodes.Name) and node.name not in self.environment.values:
+            node = as_flags(node)
         return as_option(self._evaluate(node, whole=True).value)
 
     def _mark(self) -> tuple[int, int, int]:
@@ -161,8 +173,10 @@ class Evaluator:
 
     def _forget(self, mark: tuple[int, int, int], *, keep_kinds: bool = False) -> None:
         """Drop what was learnt since the mark. New rows will not need it, and it may hold rows."""
-        stores = self.memory.summaries, self.memory.states, self.memory.kinds
-        for store, size in zip(stores[:2] if keep_kinds else stores, mark, strict=False):
+        stores: list[dict[str, Any]] = [self.memory.summaries, self.memory.states]
+        if not keep_kinds:
+            stores.append(self.memory.kinds)
+        for store, size in zip(stores, mark, strict=False):
             while len(store) > size:
                 store.popitem()
 
@@ -230,8 +244,10 @@ class Evaluator:
         elif name in _DEFAULTS:
             return _literal(_DEFAULTS[name])
         else:
-            self._unknown(f"{name!r} is not a column of the data", name, self.columns.keys)
-        self.memory.kinds[name] = _kind(value)
+            hint = self._about_columns(name, self.columns.keys)
+            self._unknown(f"{name!r} is not a column of the data", hint)
+        zone = self.columns.zone(name) if isinstance(value, Dates) and name in self.columns else ""
+        self.memory.kinds[name] = _kind(value) + _IN_ZONE + zone if zone else _kind(value)
         self._row_reads += 1
         return Result(value, True)
 
@@ -242,16 +258,20 @@ class Evaluator:
                 f"row. Give the new data a column {name!r}, or fit with columns only."
             )
         others = self.columns.keys.keys() - self.memory.kinds.keys()
-        return f"The new data has no column {name!r}.{suggestion(name, others)}"
+        return f"The new data has no column {name!r}.{self._about_columns(name, others)}"
 
-    def _unknown(self, problem: str, name: str, known: Collection[str]) -> NoReturn:
+    def _about_columns(self, name: str, candidates: Collection[str]) -> str:
+        near = suggestion(name, [*candidates, *self.columns.levels])
+        return near + self.columns.explain_absence(name)
+
+    def _unknown(self, problem: str, hint: str) -> NoReturn:
         scope = ", nor a name in the caller's scope or in env=."
         if not self.environment.trusted:
             scope = (
                 ". Other names are in reach only in a trusted formula, and a loaded fit needs "
                 "them in env=."
             )
-        raise GamformulaError(problem + scope + suggestion(name, known))
+        raise GamformulaError(problem + scope + hint)
 
     def _index(self, node: nodes.Index) -> Result:
         parts = [self._evaluate(node.target), self._evaluate(node.index, whole=node.of_columns)]
@@ -283,7 +303,8 @@ class Evaluator:
         if function is None:
             if name in _ELSEWHERE:
                 raise GamformulaError(f"Cannot use {call.label}: {_ELSEWHERE[name]}")
-            self._unknown(f"In {call.label}, {name!r} is not a built-in function", name, FUNCTIONS)
+            hint = suggestion(name, FUNCTIONS)
+            self._unknown(f"In {call.label}, {name!r} is not a built-in function", hint)
         return self._call_builtin(call, function)
 
     def _call_builtin(self, call: nodes.Call, function: Function) -> Result:
@@ -303,6 +324,7 @@ class Evaluator:
         tape = self._tape(call)
         value = self._run(call, call_custom, function, arguments, tape)
         self._keep(call, tape)
+        self._note_idle_options(call, tape)
         by_row = any(argument.by_row for argument in arguments)
         if by_row and (not is_operand(value) or length(value) != self.columns.n_rows):
             if self.replaying:
@@ -329,6 +351,7 @@ class Evaluator:
         value = self._run(node, tape.run, function, *(r.value for r in data), **(options or {}))
         if by_row:
             self._keep(node, tape)
+        self._note_idle_options(node, tape)
         return Result(value, by_row)
 
     def _check_lengths(self, node: Node, operands: Sequence[Result], by_row: bool) -> None:
@@ -350,6 +373,10 @@ class Evaluator:
     def _keep(self, node: Node, tape: Tape) -> None:
         if not self.replaying:
             self.memory.states[node.label] = tuple(tape.states)
+
+    def _note_idle_options(self, node: Node, tape: Tape) -> None:
+        for remark in tape.idle_options:
+            self.notes.append(Note("idle-option", f"In {node.label}, {remark}", node.label))
 
     def _run(self, node: Node, function: Callable[..., Any], /, *args: Any, **keys: Any) -> Any:
         """Call `function`, and name the expression in whatever it complains of."""
@@ -399,11 +426,28 @@ def side_node(given: object, columns: Container[Any]) -> Node | None:
     return nodes.Name(given) if given in columns else parse_expression(given.removeprefix("~"))
 
 
+def _tilde_notes(argument: str, node: Node) -> list[Note]:
+    """Text after a tilde is an expression. Say so where it may have been meant otherwise."""
+    first = node
+    while isinstance(first, nodes.Binary) and first.operator in ("&", "|"):
+        first = first.left
+    if argument == "subset" and isinstance(first, nodes.Name | nodes.Group | nodes.Call):
+        doubt = f"keeps the rows where {node.label} is true. To negate, write ! and not ~"
+    elif argument == "weights" and isinstance(node, nodes.Binary) and node.operator == "+":
+        doubt = f"is the sum {node.label}. To combine weights, multiply them with *"
+    else:
+        return []
+    remark = f"The ~ that opens {argument}= is ignored, so it {doubt}; otherwise drop the ~."
+    return [Note("tilde-in-argument", remark, argument)]
+
+
 def read_side(argument: str, given: object, evaluator: Evaluator) -> Operand:
     """Read an argument such as `weights=`: an expression, a Series by index, an array in order."""
     columns = evaluator.columns
     try:
-        if (node := side_node(given, columns.keys)) is not None:
+        if (node := side_node(given, columns)) is not None:
+            if str(given).startswith("~") and given not in columns:
+                evaluator.notes += _tilde_notes(argument, node)
             return evaluator.variable(node, broadcast=True)
     except GamformulaError as error:
         raise GamformulaError(f"{argument}=: {error}") from error.__cause__
@@ -426,6 +470,6 @@ def side_value(
     """`read_side` for one argument on its own. Integers too long for a float become a factor."""
     with np.errstate(all="ignore"):
         value = take(read_side(argument, given, Evaluator(Columns(frame), environment)), None)
-    if getattr(value, "dtype", None) == np.int64 and np.abs(value).max(initial=0) >= 2**53:
+    if getattr(value, "dtype", None) == np.int64 and np.abs(value).max(initial=0) >= FLOAT_EXACT:
         return as_factor(value)
     return as_value(value)

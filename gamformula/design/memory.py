@@ -5,7 +5,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, warn
 
 T = TypeVar("T")
 
@@ -41,6 +41,7 @@ class Tape:
     def __init__(self, states: tuple[Any, ...] | None = None) -> None:
         self.replaying = states is not None
         self.states = list(states or ())
+        self.idle_options: list[str] = []
 
     def run(self, function: Callable[..., T], /, *args: Any, **keywords: Any) -> T:
         """Call `function` with this tape serving `remembered`, at any depth."""
@@ -65,6 +66,15 @@ def remembered(learn: Callable[[], T]) -> T:
     if not tape.states:
         raise GamformulaError("it makes more splines or polynomials than it did in the fit.")
     return tape.states.pop(0)  # type: ignore[no-any-return]
+
+
+def no_effect(option: str, when: str) -> None:
+    """Report an option that the call in progress ignores: to its formula, or else at once."""
+    text = f"{option}= has no effect {when}. Leave it out."
+    if (tape := _TAPE.get()) is None:
+        warn(text)
+    else:
+        tape.idle_options.append(text)
 
 
 def is_replaying() -> bool:

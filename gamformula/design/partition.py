@@ -21,9 +21,10 @@ from gamformula.design.recipe import Recipe, cross_strata
 from gamformula.design.sketch import Sketch, joined, union, witnesses
 from gamformula.design.subset import written_positions
 from gamformula.design.values import Factor, Surv
-from gamformula.design.variables import check_finite, made_missing
+from gamformula.design.variables import check_finite, follow_up, made_missing
 from gamformula.errors import GamformulaError, listing
 from gamformula.formula.nodes import Node
+from gamformula.formula.terms import called
 
 
 class Partition(ModelFrame):
@@ -91,7 +92,8 @@ class Reader:
             ) from None
         recipe = built.recipe
         _read_aside(specification, evaluator)
-        if outside := (recipe.memory.kinds | evaluator.memory.kinds).keys() - {*map(str, frame)}:
+        read = recipe.memory.kinds | evaluator.memory.kinds
+        if outside := [name for name in read if name not in evaluator.columns]:
             raise GamformulaError(
                 f"{listing(sorted(outside))} has a value for each row, but is not in the Dask "
                 "frame, so no partition can find its share. Make it a column."
@@ -127,6 +129,9 @@ class Reader:
             wanted = values.pop("subset=").codes > 0
         if self.within is not None:
             wanted &= np.bincount(self.within.fitted(frame), minlength=len(frame)) > 0
+        response = self.recipe.formula.response
+        if response is not None and called(response) == "Surv" and len(response.children) > 2:
+            values |= follow_up(self._values(frame, [response])[response.label])
         return wanted, values | self._values(frame, self.recipe.strata)
 
     @property
@@ -187,7 +192,7 @@ class Reader:
                 where = columns.rows(rows[error.rows])
                 raise GamformulaError(f"In the response: {error} in {where}.") from None
         strata = cross_strata([take(sides[node.label], rows) for node in recipe.strata])
-        absent = {node.label: missing(sides[node.label]) for node in recipe.strata}
+        absent = {label: missing(value) for label, value in sides.items()}
         return Partition(
             recipe=recipe,
             design=new.design,

@@ -18,6 +18,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator
 from gamformula.design.frames import Columns
+from gamformula.design.functions.operators import spells_truths
 from gamformula.design.functions.table import FUNCTIONS, bind, builtin
 from gamformula.design.memory import Memory
 from gamformula.design.operands import is_operand, missing, numbers
@@ -78,6 +79,15 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
             if not all(own.equals(each[0]) for own in each):
                 types[key] = pd.CategoricalDtype(_merged(key, each, dtype.ordered), dtype.ordered)
     return pd.concat([frame.astype(types) for frame in filled])
+
+
+def _with_truths(frame: pd.DataFrame) -> pd.DataFrame:
+    """Undo Dask's conversion of object columns to text, for those that held booleans."""
+    columns, frame = Columns(frame), frame.copy(deep=False)
+    for name, key in columns.keys.items():
+        if isinstance(frame[key].dtype, pd.StringDtype) and spells_truths(columns[name]):
+            frame[key] = (frame[key] == "True").astype("boolean").mask(frame[key].isna())
+    return frame
 
 
 def _shown(frame: pd.DataFrame) -> Integers:
@@ -160,8 +170,8 @@ class Sketch:
         samples = [draw.sample[draw.keys < rate] for draw in draws]
         n_sampled = sum(map(len, samples))
         if n_sampled == n_rows:
-            return cls(n_rows, n_rows, joined(samples), {})
-        frame = joined(samples + [draw.shown for draw in draws])
+            return cls(n_rows, n_rows, _with_truths(joined(samples)), {})
+        frame = _with_truths(joined(samples + [draw.shown for draw in draws]))
         moments = {
             name: sum((draw.moments.get(name, Moments()) for draw in draws), Moments())
             for name in map(str, frame.columns)

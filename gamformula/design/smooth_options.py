@@ -6,9 +6,11 @@ from numbers import Real
 
 import numpy as np
 
-from gamformula.errors import GamformulaError, listing, one_of, suggestion
+from gamformula.design.flags import as_flags
+from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.nodes import Call, Node
 from gamformula.smooths.splines import counted
+from gamformula.smooths.thin_plate import default_order, n_polynomials
 
 _TENSOR = ("k", "bs", "m", "fx", "by")
 OPTIONS = {
@@ -23,6 +25,8 @@ OPTIONS = {
 }
 # How many of those options may be given without their names.
 _BY_POSITION = {"s": 1, "tv": 1, "lo": 2, "rl": 1, "kern": 1}
+_LEAST_K = {"cr": 3, "cc": 4}
+_TENSOR_K = 5
 
 
 def variables_of(call: Call) -> tuple[Node, ...]:
@@ -47,9 +51,13 @@ def check_variables(
 
 @dataclass(frozen=True)
 class Options:
-    """The options that a call gave, evaluated. `by` is a variable and is not among them."""
+    """The options that a call gave, evaluated. `by` is a variable and is not among them.
+
+    `notes` tells of any that had to be changed.
+    """
 
     given: dict[str, object]
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def of(cls, call: Call, constant: Callable[[Node], object]) -> "Options":
@@ -70,7 +78,30 @@ class Options:
                 )
             if names.count(name) > 1:
                 raise GamformulaError(f"{name} is given twice.")
-        return cls({name: constant(node) for name, node in pairs if name != "by"})
+        nodes = {name: as_flags(node) if name == "fx" else node for name, node in pairs}
+        options = cls({name: constant(node) for name, node in nodes.items() if name != "by"})
+        return options._with_usable_k(call) if "k" in nodes else options
+
+    def _with_usable_k(self, call: Call) -> "Options":
+        """As mgcv does, give `s` the least `k` that works, and a tensor its default."""
+        asked, count = self.several("k", -1), len(variables_of(call))
+        if not all(
+            k == -1 or (isinstance(k, Real) and float(k).is_integer() and float(k) > 0)
+            for k in asked
+        ):
+            return self
+        least, used = _LEAST_K["cr"], _TENSOR_K
+        if call.function == "s":
+            kind, order = self.several("bs", "tp")[0], self.several("m", None)[0]
+            if kind == "tp":
+                order = default_order(count) if order is None else counted("m", order)
+                least = used = n_polynomials(count, order) + 1
+            else:
+                least = used = _LEAST_K.get(str(kind), 0)
+        if not any(0 < k < least for k in np.array(asked)):
+            return self
+        text = f"In {call.label}, k is too small for this basis, and {used} was used. Raise k."
+        return Options(self.given | {"k": used}, (Note("k-raised", text, call.label),))
 
     def allow(self, names: Collection[str], context: str) -> None:
         """Refuse any option that would be ignored."""
@@ -133,6 +164,6 @@ class Shape:
         if max(first, last) > 5 or (kind in ("cr", "cc") and first != 2):
             allowed = "2" if kind in ("cr", "cc") else "at most 5"
             raise GamformulaError(f'm must be {allowed} for bs = "{kind}".')
-        least = {"tp": last + 1, "cr": 3, "cc": 4, "ps": max(first + 2, last + 1)}[kind]
+        least = {"tp": last + 1, **_LEAST_K, "ps": max(first + 2, last + 1)}[kind]
         size = max(default_k, least) if k in (None, -1) else counted("k", k, least)
         return cls(kind, size, (first, last))

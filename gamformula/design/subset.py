@@ -15,7 +15,7 @@ def written_positions(given: object, evaluator: Evaluator) -> Floats | None:
 
     Numbers that come from Python are never positions, since they may count from 0 or from 1.
     """
-    node = side_node(given, evaluator.columns.keys)
+    node = side_node(given, evaluator.columns)
     if node is None or any(
         isinstance(part, Name | Member)
         or (isinstance(part, Call) and part.function in evaluator.environment.functions)

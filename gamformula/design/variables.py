@@ -6,21 +6,40 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gamformula.arrays import Flags, Integers
+from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.frames import Columns
-from gamformula.design.operands import infinite, is_clean, missing, worst_number
-from gamformula.design.values import Factor, Operand
+from gamformula.design.misreadings import NUMBER_LIKE, mostly, sample_if_many
+from gamformula.design.operands import infinite, is_clean, is_clean_number, missing, worst_number
+from gamformula.design.values import Factor, Operand, Surv
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.formula.nodes import Call, Constant, Name, Node
 
-_NUMBER_LIKE = re.compile(r"\s*[<>]?\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*")  # noqa: RUF001
 _DATE_LIKE = re.compile(r"\s*(\d{4}([-/.]\d\d?){2}|(\d\d?[-/.]){2}\d\d(\d\d)?)([ T]\d.*)?\s*")
-_MANY_VALUES = 10
+_FOLLOW_UP = "the follow-up"
 
 
 def find_missing(values: Mapping[str, Operand]) -> dict[str, Flags]:
     """The missing rows of each variable that has any missing or infinite value."""
     return {label: missing(value) for label, value in values.items() if not is_clean(value)}
+
+
+def follow_up(response: object) -> dict[str, Floats]:
+    """A variable that is missing where an interval stops at its start, if any does."""
+    if not isinstance(response, Surv) or response.start is None:
+        return {}
+    empty = response.time == response.start
+    return {_FOLLOW_UP: np.where(empty, np.nan, 0.0)} if empty.any() else {}
+
+
+def empty_intervals(empty: Flags, columns: Columns) -> Note:
+    """The note on rows that are left out because they stop at their start."""
+    return Note(
+        "empty-interval",
+        f"The stop time equals the start time in {columns.rows(np.flatnonzero(empty))}. Such rows "
+        "are never at risk, and are left out with any event in them. To keep them, add a little "
+        "to their stop time.",
+        counts_rows=True,
+    )
 
 
 def check_finite(label: str, value: Operand, used: Flags | None, columns: Columns) -> None:
@@ -44,8 +63,12 @@ def _means_to_drop(node: Node) -> bool:
 def made_missing(
     nodes: Iterable[Node], absent: Mapping[str, Flags], wanted: Flags | None, columns: Columns
 ) -> list[Note]:
-    """Notes on rows that a transform made missing, though the columns that it reads were not."""
+    """Notes on rows that count as missing, though the columns that were read there are not."""
     notes = {}
+    if _FOLLOW_UP in absent:
+        empty = absent[_FOLLOW_UP] if wanted is None else absent[_FOLLOW_UP] & wanted
+        if empty.any():
+            notes[_FOLLOW_UP] = empty_intervals(empty, columns)
     for node in nodes:
         read = [name for name in node.names() if name in columns]
         if node.label not in absent or isinstance(node, Name) or not read or _means_to_drop(node):
@@ -66,24 +89,25 @@ def made_missing(
 
 
 def check_not_numbers(node: Node, factor: Factor) -> None:
-    """Refuse a bare text column that looks like numbers which were read as text."""
-    count = len(factor.levels)
-    if factor.kind != "text" or not isinstance(node, Name):
+    """Refuse a bare text column that looks like numbers or dates which were read as text."""
+    if not isinstance(node, Name) or not (sample := sample_if_many(factor)):
         return
-    if count < _MANY_VALUES and (count < 4 or 2 * count <= len(factor.codes)):
-        return
-    sample = factor.levels[:: count // 500 + 1]
-    if sum(_DATE_LIKE.fullmatch(level) is not None for level in sample) >= 0.75 * len(sample):
+    opening = f"The column {node.label} is text with {len(factor.levels):,} distinct values"
+    if mostly(_DATE_LIKE, sample):
         raise GamformulaError(
-            f"The column {node.label} is text with {count:,} distinct values that look like dates, "
-            f"such as {sample[len(sample) // 2]!r}. Convert it with pd.to_datetime, minding "
-            f"dayfirst=. If it is a factor, write factor({node.label})."
+            f"{opening} that look like dates, such as {sample[len(sample) // 2]!r}. Convert it "
+            "with pd.to_datetime, minding dayfirst=. If it is a factor, write "
+            f"factor({node.label})."
         )
-    if sum(_NUMBER_LIKE.fullmatch(level) is not None for level in sample) >= 0.75 * len(sample):
+    if mostly(NUMBER_LIKE, sample):
+        worst = worst_number(factor)
+        remedy = "Convert it with pd.to_numeric, or read the file with decimal= or na_values="
+        is_first = np.flatnonzero(factor.codes == factor.levels.index(worst)).tolist() == [0]
+        if is_first or is_clean_number(worst):
+            remedy += ", or with skiprows=[1] if it has a second header row"
         raise GamformulaError(
-            f"The column {node.label} is text with {count:,} distinct values that look like "
-            f"numbers; one is {worst_number(factor)!r}. Convert it with pd.to_numeric, or read "
-            f"the file with decimal= or na_values=. If it is a factor, write factor({node.label})."
+            f"{opening} that look like numbers; one is {worst!r}. {remedy}. If it is a factor, "
+            f"write factor({node.label})."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.design.limits import check_basis
-from gamformula.design.memory import remembered
+from gamformula.design.memory import no_effect, remembered
 from gamformula.design.operands import RowError, column_of_numbers, infinite, length, numbers
 from gamformula.design.values import Matrix
 from gamformula.errors import GamformulaError
@@ -26,10 +26,11 @@ def _numbered(values: Floats) -> Matrix:
     return Matrix(values, tuple(str(j + 1) for j in range(len(values))))
 
 
-def _check_size(x: Floats, knots: Any, *counts: Any) -> None:
-    check_basis(
-        max(np.size(knots), *(c for c in (*counts, 0) if isinstance(c, int | float))), len(x)
-    )
+def _check_size(x: Floats, knots: Any, df: Any, degree: Any = 0) -> None:
+    if knots is not None and df is not None:
+        no_effect("df", "beside knots=")
+    counts = (count for count in (df, degree) if isinstance(count, int | float))
+    check_basis(max([np.size(knots), *counts]), len(x))
 
 
 def ns(

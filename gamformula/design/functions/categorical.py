@@ -21,7 +21,7 @@ from gamformula.design.factors import (
 from gamformula.design.frames import read
 from gamformula.design.functions.operators import is_categorical
 from gamformula.design.limits import MAX_COLUMNS
-from gamformula.design.memory import is_replaying, remembered
+from gamformula.design.memory import is_replaying, no_effect, remembered
 from gamformula.design.operands import RowError, column_of_numbers, like
 from gamformula.design.values import Contrasts, Factor, Matrix, Operand
 from gamformula.errors import GamformulaError, listing, suggestion
@@ -163,7 +163,11 @@ def cut(
     if include_lowest:
         codes[values == ends[0 if right else -1]] = 0 if right else len(edges) - 2
     codes[codes == len(edges) - 1] = -1
+    if labels is not None and dig_lab != 3:
+        no_effect("dig.lab", "beside labels=")
     if labels is False:
+        if ordered_result:
+            no_effect("ordered_result", "with labels = FALSE, which gives numbers")
         return np.where(codes < 0, np.nan, codes + 1.0)
     if labels is None:
         labels = _interval_labels(edges, right, include_lowest, min(int(dig_lab), 17))
@@ -184,6 +188,8 @@ def interaction(
     *values: object, sep: str = ".", lex_order: bool = False, drop: bool = False
 ) -> Factor:
     factors = _factors(values)
+    if len(factors) == 1 and (sep != "." or lex_order):
+        no_effect("lex.order" if lex_order else "sep", "on one variable")
     found = crossed(factors, sep, first_fastest=not lex_order)
     sizes = [len(part.levels) for part in factors]
     if not drop and len(found.levels) < np.prod(sizes, dtype=float) <= MAX_COLUMNS:
@@ -194,6 +200,8 @@ def interaction(
 
 
 def paste(*values: object, sep: str = " ") -> Factor:
+    if len(values) == 1 and sep not in (" ", ""):
+        no_effect("sep", "on one variable")
     found = crossed([add_na(part) for part in _factors(values)], sep)
     return text(found.codes, found.levels)
 
@@ -206,6 +214,8 @@ def strata(
     written: list[tuple[str | None, Node]],
 ) -> Factor:
     factors = [add_na(part) if na_group else part for part in _factors(values)]
+    if len(factors) == 1 and sep != ", ":
+        no_effect("sep", "on one variable")
     if shortlabel is None:
         shortlabel = all(map(is_categorical, values)) and not any(key for key, _ in written)
     if shortlabel and len(factors) == 1:
@@ -223,7 +233,7 @@ def with_contrasts(
         if chosen.scheme != "treatment" and (chosen.scheme is not None or found.ordered):
             raise GamformulaError("base= belongs to treatment contrasts.")
         if isinstance(base, str):
-            return replace(relevel(found, base), contrasts=chosen)
+            found, base = relevel(found, base), 1
     count = None if how_many is None else int(how_many)
     return replace(found, contrasts=Contrasts(chosen.scheme, int(base), count))
 

@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.dates import parse_dates
 from gamformula.design.factors import as_factor, crossed, logical, look_up, on_fitted_levels
-from gamformula.design.frames import read
 from gamformula.design.limits import check_length
 from gamformula.design.memory import remembered
 from gamformula.design.operands import (
@@ -23,6 +22,9 @@ from gamformula.design.operands import (
 )
 from gamformula.design.values import Dates, Factor, Matrix, Operand
 from gamformula.errors import GamformulaError, listing
+
+_TRUTH_WORDS = dict.fromkeys(["TRUE", "true", "True", "T"], 1)
+_TRUTH_WORDS |= dict.fromkeys(["FALSE", "false", "False", "F"], 0)
 
 
 def is_categorical(value: object) -> bool:
@@ -44,22 +46,33 @@ def in_fitted_order(factor: Factor) -> Factor:
     return on_fitted_levels(factor, remembered(lambda: factor.levels), "the factor")
 
 
-def parse_dates(factor: Factor, pattern: str = "ISO8601") -> Dates:
-    """Read text as dates."""
-    moments = pd.to_datetime(list(factor.levels), format=pattern, errors="coerce", utc=True)
-    days = look_up(numbers(read(moments)), factor.codes, np.nan)
-    if (unread := np.isnan(days) & (factor.codes >= 0)).any():
-        level = factor.levels[factor.codes[unread][0]]
-        raise GamformulaError(f"{level!r} is not a date like 2020-12-31, or as format= describes.")
-    return Dates(days)
+def parse_truths(factor: Factor) -> Factor:
+    """Read text as truth values. Whatever is not one is missing."""
+    codes = look_up([_TRUTH_WORDS.get(level, -1) for level in factor.levels], factor.codes)
+    return logical(codes > 0, codes < 0)
+
+
+def spells_truths(value: object) -> bool:
+    """Whether the value is text of Python's True and False, as Dask makes of object booleans."""
+    if not isinstance(value, Factor) or value.kind != "text":
+        return False
+    return value.levels in (("False",), ("True",), ("False", "True"))
+
+
+def _against_text(dates: Dates, text: Factor) -> tuple[Floats, Floats]:
+    """Text with an offset names an instant; other text, a time on the dates' own clock."""
+    found = parse_dates(text)
+    return dates.calendar if found.local is None else dates.days, found.days
 
 
 def _comparable(left: Any, right: Any, by_order: bool) -> tuple[Floats, Floats]:
     """Two arrays of numbers that compare as the values do."""
     if isinstance(left, Dates) and is_categorical(right):
-        return left.calendar, parse_dates(right).days
+        return _against_text(left, right)
     if isinstance(right, Dates) and is_categorical(left):
-        return parse_dates(left).days, right.calendar
+        return _against_text(right, left)[::-1]
+    if any(getattr(side, "kind", "") == "logical" for side in (left, right)):
+        left, right = (parse_truths(x) if spells_truths(x) else x for x in (left, right))
     if not (is_categorical(left) or is_categorical(right)):
         return like(right, column_of_numbers(left)), like(left, column_of_numbers(right))
     ordered = [side for side in (left, right) if isinstance(side, Factor) and side.ordered]

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.dates import parse_dates
 from gamformula.design.factors import as_factor, logical, look_up, on_levels, text
 from gamformula.design.functions.operators import (
     elementwise,
     in_fitted_order,
     is_categorical,
-    parse_dates,
     parse_numbers,
+    parse_truths,
     truth,
 )
+from gamformula.design.memory import no_effect
 from gamformula.design.operands import column_of_numbers, length, like, missing, numbers
 from gamformula.design.values import Dates, Factor, Matrix, Operand
 from gamformula.errors import GamformulaError
@@ -146,12 +148,7 @@ def as_integer(x: object) -> Floats:
 
 
 def as_logical(x: object) -> Factor:
-    if not (isinstance(x, Factor) and is_categorical(x)):
-        return truth(x)
-    meanings = dict.fromkeys(["TRUE", "true", "True", "T"], 1)
-    meanings |= dict.fromkeys(["FALSE", "false", "False", "F"], 0)
-    codes = look_up([meanings.get(level, -1) for level in x.levels], x.codes)
-    return logical(codes > 0, codes < 0)
+    return parse_truths(x) if isinstance(x, Factor) and is_categorical(x) else truth(x)
 
 
 def as_character(x: object) -> Factor:
@@ -176,7 +173,11 @@ def substr(x: object, start: float, stop: float) -> Factor:
 def as_date(x: object, format: str = "ISO8601", origin: str | float = 0) -> Dates:
     if isinstance(x, Factor) and is_categorical(x):
         x = parse_dates(x, str(format))
+    elif format != "ISO8601":
+        no_effect("format", "unless the dates are text")
     if isinstance(x, Dates):
+        if origin != 0:
+            no_effect("origin", "unless the dates are numbers")
         return Dates(np.floor(x.calendar))
     if isinstance(origin, str):
         origin = parse_dates(text(np.zeros(1, np.intp), [origin])).days[0]

@@ -12,6 +12,7 @@ from gamformula.design.factors import as_factor, text
 from gamformula.design.functions.operators import is_categorical
 from gamformula.design.functions.rowwise import on_shared_levels
 from gamformula.design.limits import check_length
+from gamformula.design.memory import no_effect
 from gamformula.design.operands import column_of_numbers, length, missing, numbers, take
 from gamformula.design.values import Dates, Factor, Operand
 from gamformula.errors import GamformulaError, one_of, plural
@@ -113,6 +114,8 @@ def rep(x: object, times: Any = 1, each: float = 1, length_out: float | None = N
     check_length(length(x) * each)
     at = np.arange(length(x)).repeat(int(each))
     if length_out is not None:
+        if np.ndim(times) or times != 1:
+            no_effect("times", "beside length.out=")
         return take(x, np.resize(at, check_length(length_out)))
     check_length(np.sum(times) if np.ndim(times) else len(at) * times)
     return take(x, at.repeat(times.astype(int)) if np.ndim(times) else np.tile(at, int(times)))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gamformula.design.contrasts import SCHEMES
+from gamformula.design.flags import as_flags
 from gamformula.design.functions import bases, categorical, rowwise, summaries, survival
 from gamformula.design.operands import column_of_numbers
 from gamformula.errors import GamformulaError, suggestion
@@ -194,4 +195,12 @@ def bind(function: Function, call: Call) -> Binding:
         if name not in bound and parameter.default is parameter.empty:
             raise GamformulaError(f"the argument {name} is missing.")
     leading = tuple((None, bound.pop(name, None)) for name in list(parameters)[: function.n_data])
-    return Binding(tuple(loose) if is_variadic else leading, tuple(bound.items()), wants_written)
+    options = tuple(
+        (name, as_flags(node) if _is_flag(parameters[name]) else node)
+        for name, node in bound.items()
+    )
+    return Binding(tuple(loose) if is_variadic else leading, options, wants_written)
+
+
+def _is_flag(parameter: inspect.Parameter) -> bool:
+    return parameter.default is False or parameter.annotation in (bool, bool | None)
