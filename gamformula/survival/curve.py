@@ -31,6 +31,8 @@ class Curve:
         The number of rows behind the curve.
     origin
         The time at which the curve starts.
+    entries
+        If rows enter late, the increasing times of entry and their weighted counts, shape (2, k).
     """
 
     time: Floats
@@ -42,6 +44,7 @@ class Curve:
     log_se: Floats
     records: int
     origin: float = 0.0
+    entries: Floats | None = None
 
     def at(self, times: Floats) -> "Curve":
         """Read the curve at increasing times. Events are counted since the time before."""
@@ -64,6 +67,16 @@ class Curve:
             self.records,
             self.origin,
         )
+
+    def under_observation(self, times: Floats) -> Floats:
+        """Count the rows at risk at any times. The first to enter count from their entry itself."""
+        if self.entries is None:
+            return self.at(times).n_risk
+        entry, n_enter = self.entries
+        entered = np.maximum(entry.searchsorted(times), times >= entry[0])
+        ended = np.append(0, np.cumsum(self.n_event + self.n_censor))[self.time.searchsorted(times)]
+        # Fractional weights need not cancel exactly.
+        return np.maximum(np.append(0, np.cumsum(n_enter))[entered] - ended, 0)
 
     @np.errstate(all="ignore")
     def columns(self, conf_type: str, level: float) -> dict[str, Floats]:

@@ -45,7 +45,11 @@ def estimate_curve(
         effect = np.where(divisor > 0, 1 / divisor, 0)
         variance = _jackknife(first, last, event, weights, units, hazard, effect)
     log_se = np.sqrt(variance)
-    return Curve(times, n_risk, n_event, n_censor, surv, cumhaz, log_se, len(time))
+    entries = None
+    if start is not None:
+        entry, codes = np.unique(start, return_inverse=True)
+        entries = np.array([entry, sum_by(codes, weights, len(entry))])
+    return Curve(times, n_risk, n_event, n_censor, surv, cumhaz, log_se, len(time), entries=entries)
 
 
 def _staying(first: Integers, last: Integers, weights: Floats | None, m: int) -> Floats:

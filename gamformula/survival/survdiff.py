@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from gamformula.errors import GamformulaError
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
+from gamformula.survival.arguments import numbers
 from gamformula.survival.grouped_times import read_grouped_times
 from gamformula.survival.logrank import log_rank
-from gamformula.survival.survfit import numbers
 
 MAX_GROUPS = 1_000
 
@@ -37,7 +36,7 @@ class SurvivalTest(Report):
     df: int
     p_value: float
     table: Table
-    variance: pd.DataFrame
+    variance: Table
 
 
 def survdiff(
@@ -105,5 +104,5 @@ def survdiff(
         f"p= {p_value_text(p_value, 3)}"
     )
     parts = (f"{title}: {rows.description}", table, verdict)
-    variance = pd.DataFrame(found.variance, labels, labels)
+    variance = Table(found.variance, index=labels, columns=labels)
     return SurvivalTest(parts, found.statistic, found.df, p_value, table, variance)

@@ -13,6 +13,7 @@ from gamformula.errors import GamformulaError, fraction, listing, one_of, plural
 from gamformula.plots.canvas import Axes, Target
 from gamformula.plots.survival import log_minus_log, survival_curves
 from gamformula.reports.table import Table
+from gamformula.survival.arguments import Times, numbers, read_times
 from gamformula.survival.curve import CONF_TYPES, Curve
 from gamformula.survival.estimate import ESTIMATORS, estimate_curve
 from gamformula.survival.grouped_times import read_grouped_times
@@ -34,6 +35,8 @@ class SurvivalCurves:
         The scale on which the limits are symmetric, and their coverage.
     from_counts
         Whether the standard errors follow from the numbers at risk and of events alone.
+    takes_dates
+        Whether the times could be dates. They cannot if every row is followed from time zero.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class SurvivalCurves:
     conf_type: str = "log"
     level: float = 0.95
     from_counts: bool = False
+    takes_dates: bool = True
 
     def __post_init__(self) -> None:
         one_of("conf_type", self.conf_type, CONF_TYPES)
@@ -58,13 +62,13 @@ class SurvivalCurves:
         """The curves at every time of an event or of censoring, group by group."""
         return self._table(self.curves)
 
-    def at(self, times: ArrayLike, *, extend: bool = False) -> Table:
+    def at(self, times: Times, *, extend: bool = False) -> Table:
         """Read the curves at given times, in increasing order.
 
         Parameters
         ----------
         times
-            One time or several.
+            One time or several: numbers, durations or dates, as in `Surv`.
         extend
             Whether to carry a curve on past the end of its follow-up. By default, as in R, it has
             no rows for such times.
@@ -82,7 +86,7 @@ class SurvivalCurves:
         0  sex=1      78  0.607
         1  sex=2      66  0.795
         """
-        wanted = np.sort(numbers("times", times))
+        wanted = np.sort(read_times("times", times, dates=self.takes_dates))
         return self._table(
             [c.at(wanted if extend else wanted[wanted <= c.time[-1]]) for c in self.curves]
         )
@@ -112,7 +116,7 @@ class SurvivalCurves:
         index = self._index().repeat(len(shares))
         return Table(np.vstack(found), index=index, columns=["p", "time", "lower", "upper"])
 
-    def restricted_mean(self, tau: float | None = None) -> Table:
+    def restricted_mean(self, tau: Times | None = None) -> Table:
         """Compute the mean time without the event up to `tau`: the area under each curve.
 
         Parameters
@@ -132,7 +136,8 @@ class SurvivalCurves:
         >>> curves.restricted_mean(700)["mean"].round().to_dict()
         {'sex=1': 309.0, 'sex=2': 428.0}
         """
-        horizon = numbers("tau", max(c.time[-1] for c in self.curves) if tau is None else tau)
+        given = max(curve.time[-1] for curve in self.curves) if tau is None else tau
+        horizon = read_times("tau", given, dates=self.takes_dates)
         origin = max(curve.origin for curve in self.curves)
         if len(horizon) != 1 or horizon[0] < origin:
             raise GamformulaError(f"tau must be one time from {origin:g} on, not {tau!r:.60}.")
@@ -181,7 +186,7 @@ class SurvivalCurves:
             return log_minus_log(frames, ax=ax)
 
         def counts(times: Floats) -> list[Floats]:
-            return [curve.at(times).n_risk for curve in self.curves]
+            return [curve.under_observation(times) for curve in self.curves]
 
         few = len(self.curves) <= 6
         bands, at_risk = (few if given is None else given for given in (bands, at_risk))
@@ -275,15 +280,12 @@ def survfit(
     )
     heading = f"{estimator.title()} {plural(len(curves), 'curve')}: {rows.description}\n"
     groups = tuple(rows.groups.levels)
-    return SurvivalCurves(curves, groups, heading, conf_type, level, from_counts=units is None)
-
-
-def numbers(argument: str, given: object) -> Floats:
-    """Return one finite number or several as a flat array, or raise an error."""
-    try:
-        values = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise GamformulaError(f"{argument} must be one or more finite numbers, not {given!r:.60}.")
-    return values
+    return SurvivalCurves(
+        curves,
+        groups,
+        heading,
+        conf_type,
+        level,
+        from_counts=units is None,
+        takes_dates=rows.start is not None,
+    )

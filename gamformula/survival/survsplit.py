@@ -6,38 +6,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from gamformula.design.conversion import without_views
 from gamformula.design.environment import capture
 from gamformula.design.evaluate import evaluate
-from gamformula.design.frames import Columns, as_frame
-from gamformula.errors import GamformulaError, listing
+from gamformula.design.frames import Columns, as_frame, with_levels
+from gamformula.design.variables import empty_intervals
+from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.nodes import Call, Name, Node
 from gamformula.formula.terms import parse_formula
+from gamformula.reports.table import Table
+from gamformula.survival.arguments import Times, read_times
 from gamformula.survival.grouped_times import right_censored
-from gamformula.survival.split import split_follow_up
-from gamformula.survival.survfit import numbers
+from gamformula.survival.split import Episodes, split_follow_up
 
 
 def survsplit(
     formula: str,
     data: Any,
     *,
-    cut: ArrayLike,
+    cut: Times,
     episode: str = "episode",
     id: str | None = None,
     env: Mapping[str, Any] | None = None,
     trusted: bool = True,
-) -> pd.DataFrame:
+) -> Table:
     """Cut each row's follow-up at given times, as R's `survSplit` does.
 
     Parameters
     ----------
     formula
         `Surv(time, status)` or `Surv(start, stop, status)`, against the columns to keep; `.` keeps
-        all. Rows with missing values stay.
+        all. Rows with missing values stay; those that stop at their start are left out.
     cut
-        The times at which to cut.
+        The times at which to cut: numbers, durations or dates, as in `Surv`.
     episode
         The name of the column that numbers the periods between cuts, from 1.
     id
@@ -47,7 +49,7 @@ def survsplit(
 
     Returns
     -------
-    DataFrame
+    Table
         A row for each episode: the kept columns, its start and stop, its status as 0 or 1, and its
         period. Plain columns in `Surv` keep their names; otherwise the names are `tstart`, `tstop`
         and `event`.
@@ -56,19 +58,23 @@ def survsplit(
     --------
     >>> data = {"time": [25, 8], "died": [1, 1], "arm": ["a", "b"], "age": [61, 47]}
     >>> gf.survsplit("Surv(time, died) ~ arm", data, cut=[10, 20])
-      arm  tstart  time  died  episode
-    0   a     0.0  10.0     0        1
-    1   a    10.0  20.0     0        2
-    2   a    20.0  25.0     1        3
-    3   b     0.0   8.0     1        1
+       arm  tstart  time  died  episode
+    0  a         0    10     0        1
+    1  a        10    20     0        2
+    2  a        20    25     1        3
+    3  b         0     8     1        1
     """
-    frame, cuts = as_frame(data), np.unique(numbers("cut", cut))
-    parsed, columns = parse_formula(formula, frame.columns), Columns(frame)
+    frame = as_frame(data)
+    parsed = parse_formula(formula, frame.columns)
+    frame = with_levels(frame, {name for node in parsed.nodes for name in node.names()})
+    columns = Columns(frame)
     environment = capture(parsed.nodes, frame.columns, env, trusted)
     given = parsed.response and evaluate(parsed.response, frame, environment)
     response = right_censored(parsed, given)
+    cuts = np.unique(read_times("cut", cut, dates=response.start is not None))
     start = np.zeros(len(frame)) if response.start is None else response.start
-    if len(faulty := np.flatnonzero(response.time <= start)):
+    empty = (response.time == start) & (response.start is not None)
+    if len(faulty := np.flatnonzero((response.time <= start) & ~empty)):
         raise GamformulaError(
             f"Follow-up must end after it starts, which by default is at 0, but does not in "
             f"{columns.rows(faulty)}."
@@ -87,6 +93,9 @@ def survsplit(
             "or choose other names with episode= and id=."
         )
     pieces = split_follow_up(start, response.time, cuts)
+    if empty.any():
+        warn(empty_intervals(empty, columns))
+        pieces = Episodes(*(part[~empty[pieces.row]] for part in pieces))
     status = np.where(pieces.is_last, response.status[pieces.row], 0)
     status = status if np.isnan(status).any() else status.astype(int)
     added = dict(
@@ -94,11 +103,11 @@ def survsplit(
     )
     if id is not None:
         added[id] = frame.index.to_numpy()[pieces.row]
-    repeated = frame[kept].take(pieces.row).reset_index(drop=True)
+    repeated = without_views(frame[kept]).take(pieces.row).reset_index(drop=True)
     result = pd.concat([repeated, pd.DataFrame(added)], axis=1)
     if all(name in names for name in frame.columns):
-        return result[list(dict.fromkeys([*frame.columns, *names]))]
-    return result
+        result = result[list(dict.fromkeys([*frame.columns, *names]))]
+    return Table(result)
 
 
 def _response_names(response: Node | None, has_start: bool) -> list[str]:
