@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from gamformula.design.conversion import without_views
 from gamformula.design.frames import as_frame
 from gamformula.errors import GamformulaError, listing, one_of, suggestion
 from gamformula.plots import exploration
@@ -110,7 +111,7 @@ def describe(data: object) -> Description:
     Ozone       37   24.183
     Solar.R      7    4.575
     """
-    given = as_frame(data)
+    given = without_views(as_frame(data))
     if not given.columns.is_unique:
         repeated = given.columns[given.columns.duplicated()].unique()
         raise GamformulaError(f"Column names must differ, but these repeat: {listing(repeated)}.")
