@@ -1,6 +1,9 @@
 """Formula models as scikit-learn estimators. Needs the extra `sklearn`."""
 
 from collections.abc import Mapping
+from copy import copy
+from importlib import import_module
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -18,8 +21,8 @@ except ImportError as error:
 from gamformula.arrays import Floats
 from gamformula.design.frames import as_frame
 from gamformula.errors import GamformulaError, listing
-from gamformula.formula.nodes import Name
-from gamformula.formula.terms import read_sides
+from gamformula.formula.nodes import Name, quote_name
+from gamformula.formula.terms import read_sides, write_side
 from gamformula.likelihoods.families import as_family
 from gamformula.models.linear import glm
 
@@ -52,6 +55,16 @@ def _column(name: str, given: Any, n_rows: int) -> Any:
     return column_or_1d(values, warn=True)
 
 
+class _Imported:
+    """Stands for a module in a pickle or a copy, which import it again by name."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self.name = module.__name__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, (self.name,)
+
+
 class _FormulaEstimator(BaseEstimator):
     formula: str
     family: Any
@@ -80,15 +93,29 @@ class _FormulaEstimator(BaseEstimator):
             raise GamformulaError("fit requires y to be passed, but the target y is None.")
         return text, name, _column("y", y, len(frame))
 
-    def _fit(self, X: Any, frame: pd.DataFrame, text: str, sample_weight: Any) -> None:
+    def _fit(
+        self,
+        X: Any,
+        frame: pd.DataFrame,
+        text: str,
+        name: str,
+        sample_weight: Any,
+        start: Any = None,
+    ) -> None:
         if sample_weight is not None:
             sample_weight = _column("sample_weight", sample_weight, len(frame))
+            is_binary = as_family(self.family).name == "binomial" and frame[name].isin([0, 1]).all()
+            if is_binary and sample_weight.dtype.kind == "f" and (sample_weight % 1).any():
+                # Beside a plain response, weights are numbers of trials. Here each row is one.
+                y = quote_name(name)
+                text = f"cbind({y}, 1 - {y}) ~ {write_side(read_sides(text)[1], '.')}"
         self.fit_ = glm(
             text,
             frame,
             family=self.family,
             weights=sample_weight,
             smoothing=self.smoothing,
+            start=start,
             # The caller is often scikit-learn itself, whose names mean nothing to the formula.
             env=self.env or {},
         )
@@ -111,9 +138,30 @@ class _FormulaEstimator(BaseEstimator):
             frame.columns = getattr(self, "feature_names_in_", frame.columns)
         return np.array(self.fit_.predict(frame, type=kind))
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if isinstance(self.env, Mapping):
+            state["env"] = {
+                name: _Imported(value) if isinstance(value, ModuleType) else value
+                for name, value in self.env.items()
+            }
+        return state
+
+    def __sklearn_clone__(self) -> Self:
+        # scikit-learn copies each parameter, and a module cannot be copied. A fit copies the
+        # data that it takes from `env`, so the clones may share it.
+        bare = copy(self)
+        bare.env = None
+        twin: Self = super(_FormulaEstimator, bare).__sklearn_clone__()
+        twin.env = self.env
+        return twin
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        # A row with NaN gets no prediction, so `allow_nan` stays false. Nor is it refused, as
+        # scikit-learn's validation would: X goes to the formula as it is.
+        tags.no_validation = True
         return tags
 
 
@@ -157,7 +205,7 @@ class FormulaRegressor(RegressorMixin, _FormulaEstimator):
         """Learn the knots, the levels and the coefficients from these rows alone."""
         frame = _frame(X)
         text, name, values = self._outcome(frame, y)
-        self._fit(X, frame.assign(**{name: values}), text, sample_weight)
+        self._fit(X, frame.assign(**{name: values}), text, name, sample_weight)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -216,7 +264,10 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
                 f"{'classes' if len(classes) > 1 else 'class'}: {listing(classes)}. For more than "
                 "two, use scikit-learn's OneVsRestClassifier, or gf.polr if they are ordered."
             )
-        self._fit(X, frame.assign(**{name: codes}), text, sample_weight)
+        # The usual start depends on the weights, and for separated classes so would the result.
+        # From zero, a weight of two is exactly a repeated row.
+        start: Any = {} if 0 < family.link.inverse(np.zeros(1))[0] < 1 else None
+        self._fit(X, frame.assign(**{name: codes}), text, name, sample_weight, start)
         self.classes_ = classes
         return self
 
