@@ -2,7 +2,6 @@
 
 import gamformula.datasets as datasets
 from gamformula.across_fits import anova, compare
-from gamformula.design.model_matrix import bs, expand_grid, model_matrix, ns, poly
 from gamformula.errors import GamformulaError, GamformulaWarning
 from gamformula.fit import Fit, load
 from gamformula.likelihoods.families import (
@@ -37,6 +36,7 @@ from gamformula.tools.bootstrap_result import Bootstrap
 from gamformula.tools.cross_validation import CrossValidation
 from gamformula.tools.describe import Description, describe
 from gamformula.tools.intervals import WaldTest
+from gamformula.tools.model_matrix import bs, expand_grid, model_matrix, ns, poly
 from gamformula.tools.profiles import Profile
 from gamformula.tools.proportionality import ProportionalHazardsTest
 from gamformula.tools.smooth_checks import SimulatedDf

@@ -56,3 +56,9 @@ def test_frames_about_survival_export_escaped_text():
     data = {"t": [1, 2, 3, 4], "d": 1, "g": ["A&B", "50%"] * 2}
     assert r"A\&B" in gf.survdiff("Surv(t, d) ~ g", data).variance.to_latex()
     assert r"50\%" in gf.survsplit("Surv(t, d) ~ g", data, cut=2).to_latex()
+
+
+def test_matrices_and_grids_export_escaped_text():
+    grid = gf.expand_grid(g=["50%", "A&B"])
+    assert r"50\%" in grid.to_latex()
+    assert r"gA\&B" in gf.model_matrix("~ g", grid).to_latex()

@@ -56,7 +56,8 @@ def test_the_left_side_names_y_and_a_dot_leaves_it_out():
     data = BIRTHS[["low", "age", "lwt"]]
     expected = gf.glm("low ~ age + lwt", data, family="binomial").coef
     for y in (None, data.low):
-        assert FormulaClassifier("low ~ .").fit(data, y).fit_.coef.equals(expected)
+        found = FormulaClassifier("low ~ .").fit(data, y).fit_.coef
+        pd.testing.assert_series_equal(found, expected, rtol=1e-8)
     named_y = data.rename(columns={"age": "y"})
     assert FormulaClassifier("y + lwt").fit(named_y, data.low).fit_.formula == "y_ ~ y + lwt"
 

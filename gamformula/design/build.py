@@ -11,6 +11,7 @@ import pandas as pd
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.blocks import Block, IndicatorBlock
+from gamformula.design.circularity import circular_terms
 from gamformula.design.contrasts import read_contrasts
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator, read_side, side_node
@@ -24,7 +25,7 @@ from gamformula.design.misreadings import misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import Coding, ParametricTerm
 from gamformula.design.recipe import Recipe, assemble, cross_strata, smoother_inputs, total_offset
-from gamformula.design.smooth_options import check_variables
+from gamformula.design.smooth_options import Options, check_variables
 from gamformula.design.smooth_terms import learn_smooth
 from gamformula.design.subset import read_subset
 from gamformula.design.term import Term
@@ -34,6 +35,7 @@ from gamformula.design.variables import (
     check_not_numbers,
     explain_missing,
     find_missing,
+    follow_up,
     made_missing,
     near_duplicates,
     positions,
@@ -162,6 +164,8 @@ class _Builder:
         weights, response = self._weights(rows), self._response(rows)
         self._prepare_factors()
         self.notes += misread_columns(formula, columns, rows)
+        takes_hinges = not self.specification.absorbs_constant
+        self.notes += circular_terms(formula, response, columns, takes_hinges)
         strata = cross_strata([values[node.label] for node in layout.strata])
         strata = None if strata is None else without_unused(strata)
         if (recipe := self.known) is None:
@@ -184,7 +188,7 @@ class _Builder:
             index=columns.index.copy(deep=True) if kept is None else columns.index.take(rows),
             omitted=omitted,
             smoother_inputs=smoother_inputs(recipe.terms, values),
-            notes=tuple(self.notes),
+            notes=tuple(dict.fromkeys([*self.notes, *self.learner.notes, *self.aside.notes])),
         )
 
     def _recipe(
@@ -223,6 +227,7 @@ class _Builder:
         read = tuple(name for name in self.learner.memory.kinds if name in self.columns)
         if (response := self.formula.response) is not None:
             values[response.label] = self.learner.variable(response)
+            values |= follow_up(values[response.label])
         if layout.cluster is not None:
             values[layout.cluster.label] = self.aside.variable(layout.cluster)
         if specification.weights is not None:
@@ -400,6 +405,7 @@ class _Builder:
                 _check_by(plan.smooth, given, n_rows)
                 option = self.aside.option
                 term, blocks = learn_smooth(plan.smooth, given, option, weights, response)
+                self.notes += Options.of(plan.smooth, option).notes
                 terms[plan.term.label], ready[term.label] = term, blocks
                 widths[term.label] = sum(block.width for block in blocks)
                 dummies = max(

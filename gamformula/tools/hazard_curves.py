@@ -13,7 +13,7 @@ from gamformula.errors import GamformulaError, fraction
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import EXPONENTIAL, Transform
 from gamformula.likelihoods.hazard import LogHazard
-from gamformula.survival.survfit import numbers
+from gamformula.survival.arguments import numbers
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction, point_at, posed_point

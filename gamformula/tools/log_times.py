@@ -13,7 +13,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import EXPONENTIAL, IDENTITY
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS
 from gamformula.reports.table import Table
-from gamformula.survival.survfit import numbers
+from gamformula.survival.arguments import numbers
 from gamformula.tools.intervals import check_profile, limits_of
 from gamformula.tools.new_rows import target_of
 from gamformula.tools.predict import Uncertainty, tabulate

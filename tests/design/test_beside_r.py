@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gamformula.design.model_matrix import model_matrix
 from gamformula.errors import GamformulaError
+from gamformula.tools.model_matrix import model_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::gamformula.errors.GamformulaWarning")
 

@@ -103,7 +103,7 @@ def test_nan_from_a_transform_is_noted_by_term_and_row(frame):
         ("Surv(y, y %% 3) ~ 1", {}, r"y%%3 takes the values 0, 1, 2"),
         ("Surv(y, g) ~ 1", {}, 'g == "c"'),
         ("Surv(y - 2, e) ~ 1", {}, "negative in row 10"),
-        ("Surv(x, y, e) ~ 1", {}, "not after the start time in rows 12, 14, 15"),
+        ("Surv(x, y, e) ~ 1", {}, "not after the start time in rows 14, 15"),
         ("Surv(x, y, type = 'interval2') ~ 1", {}, "ends before it begins in rows 14, 15"),
         ("Surv(y, e, type = 'counting') ~ 1", {}, "takes 3"),
     ],

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gamformula.design.environment import Environment, capture
 from gamformula.design.evaluate import evaluate, side_value
-from gamformula.design.model_matrix import model_matrix
 from gamformula.errors import GamformulaError
 from gamformula.formula.expressions import parse_expression
+from gamformula.tools.model_matrix import model_matrix
 
 FRAME = pd.DataFrame({"x": [1.0, 2.0, 4.0], "C": [3, 1, 2]}, index=[5, 6, 7])
 SHIFT = 10

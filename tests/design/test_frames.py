@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from gamformula.design.model_matrix import model_matrix
 from gamformula.errors import GamformulaError, GamformulaWarning
+from gamformula.tools.model_matrix import model_matrix
 
 NUMBERS = [100, 3, None, 120, 7]
 WORDS = ["b", "a", None, "c", "a"]

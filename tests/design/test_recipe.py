@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gamformula.design.build import Specification, build, nodes_to_capture
 from gamformula.design.environment import Environment, capture
-from gamformula.design.model_matrix import ns, poly
 from gamformula.errors import GamformulaError
 from gamformula.formula.terms import parse_formula
+from gamformula.tools.model_matrix import ns, poly
 
 N = 57
 _rng = np.random.default_rng(0)

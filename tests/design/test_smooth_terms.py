@@ -221,7 +221,7 @@ def test_one_df_in_time_is_a_line():
         ("s(x, dff = 4)", "Did you mean 'df'"),
         ('s(x, bs = "zz")', "bs must be one of"),
         ('s(x, z, bs = "cr")', "use te"),
-        ("s(x, k = 2)", "at least 3"),
+        ('s(x, k = 2, bs = "ps")', "at least 4"),
         ("s(x, fx = 3)", "TRUE or FALSE"),
         ("te(x, z, k = c(3, 4, 5))", "one value, or 2"),
         ("s(x, x)", "collinear"),

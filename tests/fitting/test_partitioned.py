@@ -288,6 +288,7 @@ def test_terms_are_drawn(pair):
     close(np.ravel(ours)[0].lines[0].get_xydata(), np.ravel(theirs)[0].lines[0].get_xydata(), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*which is in the response")
 def test_separation_is_reported():
     with pytest.warns(gf.GamformulaWarning, match="does not exist"):
         fit = gf.glm("I(x > 1) ~ x", halved(DATA), family="binomial")

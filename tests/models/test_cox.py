@@ -153,6 +153,7 @@ def test_a_monotone_likelihood_names_its_coefficient(veteran, lucky):
     assert "does not exist" in str(fit.summary())
 
 
+@pytest.mark.filterwarnings("ignore:.*which is in the response")
 def test_time_as_its_own_covariate_is_monotone_however_close_the_times():
     rng = np.random.default_rng(0)
     data = {"t": rng.exponential(size=500), "x": rng.normal(size=500), "s": rng.random(500) < 0.7}
@@ -165,7 +166,7 @@ def test_time_as_its_own_covariate_is_monotone_however_close_the_times():
     [
         ("Surv(time, 0 * status) ~ age", {}, "no events"),
         ("Surv(time - 2, status) ~ age", {}, "negative.*76"),
-        ("Surv(pmin(time, 999), time + (time < 999), status) ~ age", {}, "69"),
+        ("Surv(pmin(time, 999), time + 2 * (time < 999) - 1, status) ~ age", {}, "69"),
         ("Surv(time, time + 1e-10, status) ~ age", {}, "rounding error"),
         ("Surv(time, status + trt - 1) ~ age", {}, "0, 1.* 2"),
         ("time ~ age", {}, "must be Surv"),

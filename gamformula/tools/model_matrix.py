@@ -18,6 +18,7 @@ from gamformula.design.operands import RowError
 from gamformula.design.values import Matrix
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.terms import parse_formula
+from gamformula.reports.table import Table
 
 
 def model_matrix(
@@ -29,7 +30,7 @@ def model_matrix(
     contrasts: Mapping[str, Any] | None = None,
     env: Mapping[str, Any] | None = None,
     trusted: bool = True,
-) -> pd.DataFrame:
+) -> Table:
     """Write out the columns that a formula makes, as R's `model.matrix` does.
 
     Parameters
@@ -41,17 +42,17 @@ def model_matrix(
 
     Returns
     -------
-    DataFrame
+    Table
         One column for each coefficient, on the data's index.
 
     Examples
     --------
     >>> import gamformula as gf
     >>> gf.model_matrix("~ g * x", {"g": ["a", "b", "b"], "x": [1, 2, 3]})
-       (Intercept)   gb    x  gb:x
-    0          1.0  0.0  1.0   0.0
-    1          1.0  1.0  2.0   2.0
-    2          1.0  1.0  3.0   3.0
+       (Intercept)  gb  x  gb:x
+    0            1   0  1     0
+    1            1   1  2     2
+    2            1   1  3     3
     """
     if not isinstance(formula, str):
         parse_formula(formula)
@@ -75,7 +76,7 @@ def model_matrix(
     if na_action == "exclude":
         rows = np.union1d(rows, made.omitted)
         matrix = matrix.reindex(rows)
-    return matrix.set_axis(frame.index.take(rows))
+    return Table(matrix.set_axis(frame.index.take(rows)))
 
 
 def _basis(function: Callable[..., Matrix], x: ArrayLike, **options: Any) -> Floats:
@@ -187,7 +188,7 @@ def poly(x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Floats:
     return _basis(bases.poly, x, degree=degree, raw=raw)
 
 
-def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> pd.DataFrame:
+def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Table:
     """Make a frame of every combination of values, the first changing fastest, as in R.
 
     Parameters
@@ -218,7 +219,7 @@ def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> pd
         grid[name] = axis.take(np.arange(size) // stride % len(axis) if size else [])
         grid[name].index = pd.RangeIndex(size)
         stride *= len(axis)
-    return pd.DataFrame(grid)
+    return Table(grid)
 
 
 def _axis(name: str, values: Any) -> pd.Series:
