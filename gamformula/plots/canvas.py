@@ -65,7 +65,6 @@ def one_or_all(axes: Panels) -> Axes | Panels:
 
 
 def name_axes(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    """Label the axes, and title the panel if `title` is given."""
     ax.set_xlabel(_folded(x, 44), **VERBATIM)
     ax.set_ylabel(_folded(y, 36), **VERBATIM)
     if title:

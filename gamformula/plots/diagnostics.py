@@ -14,16 +14,9 @@ def residual_diagnostics(
 ) -> Panels:
     """Draw residuals against fits, a normal quantile plot, scale against fits, and influence.
 
-    Parameters
-    ----------
-    rows
-        `fitted`, `residual`, `standardised` and `cooks_distance`, under the rows' labels. If it
-        has `leverage` and `pearson` (standardised) too, the last panel sets these against one
-        another; otherwise it has Cook's distances in order.
-    fitted, residual
-        What to call those two columns.
-    n_params
-        The number of parameters, which places the contours of Cook's distance.
+    `rows` has `fitted` and `residual`, which those two arguments name, `standardised` and
+    `cooks_distance`. If it has `leverage` and `pearson` (standardised) too, the last panel sets
+    these against one another; otherwise it has Cook's distances in order.
     """
     axes = panels(4, ax, (4.0, 3.3))
     x, raw, standard, cook = (
@@ -112,15 +105,9 @@ def _cook_contours(ax: Axes, n_params: float) -> None:
     bottom, top = ax.set_ylim(ax.get_ylim())
     leverage = np.linspace(right / 100, min(right, 1), 100)
     for distance in (0.5, 1):
+        label = f" D = {distance}"
         height = np.sqrt(distance * n_params * (1 - leverage) / leverage)
         for curve in (height, -height):
             ax.plot(leverage, curve, color=GREY, linewidth=0.8, linestyle="--")
             if bottom < curve[-1] < top:
-                ax.text(
-                    right,
-                    curve[-1],
-                    f" D = {distance}",
-                    color=GREY,
-                    fontsize="x-small",
-                    va="center",
-                )
+                ax.text(right, curve[-1], label, color=GREY, fontsize="x-small", va="center")

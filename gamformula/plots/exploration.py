@@ -7,40 +7,31 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats, Integers
-from gamformula.plots.canvas import (
-    GREY,
-    VERBATIM,
-    Axes,
-    Panels,
-    Target,
-    name_axes,
-    name_ticks,
-    one_or_all,
-    panel,
-    panels,
-)
+from gamformula.plots import canvas
+from gamformula.plots.canvas import GREY, VERBATIM, Axes, Panels, Target
 from gamformula.plots.marks import jittered, points, trend
 
 
 def marginals(frame: pd.DataFrame, *, ax: Target = None) -> Axes | Panels:
     """Draw a histogram of each number, and bars for factors and for numbers with few values."""
-    axes = panels(frame.shape[1], ax, (3.0, 2.3))
+    axes = canvas.panels(frame.shape[1], ax, (3.0, 2.3))
     for one, (name, column) in zip(axes, frame.items(), strict=True):
         values, levels = _positions(column)
         _distribution(one, values)
         if levels:
-            name_ticks(one, "x", levels)
-        name_axes(one, str(name), "Rows")
-    return one_or_all(axes)
+            canvas.name_ticks(one, "x", levels)
+        canvas.name_axes(one, str(name), "Rows")
+    return canvas.one_or_all(axes)
 
 
 def scatterplot_matrix(
     frame: pd.DataFrame, correlations: pd.DataFrame, *, ax: Target = None
 ) -> Panels:
     """Draw scatterplots with smooths below the diagonal, marginals on it, correlations above."""
-    k = frame.shape[1]
+    names = [str(name) for name in frame.columns]
+    k = len(names)
     side = float(np.clip(9 / max(k, 1), 1.2, 2.4))
-    grid = panels(k * k, ax, (side, side), columns=k).reshape(k, k)
+    grid = canvas.panels(k * k, ax, (side, side), columns=k).reshape(k, k)
     columns = [_positions(column) for _, column in frame.items()]
     spread = [jittered(x, 0.4 * _least_gap(x, 12), seed) for seed, (x, _) in enumerate(columns)]
     known = correlations.reindex(index=frame.columns, columns=frame.columns).to_numpy()
@@ -56,7 +47,7 @@ def scatterplot_matrix(
             _distribution(one, x)
             one.set_yticks([])
             one.spines["left"].set_visible(False)
-            one.set_title(str(frame.columns[i]), fontsize="medium", **VERBATIM)
+            one.set_title(names[i], fontsize="medium", **VERBATIM)
         else:
             points(one, spread[j], spread[i])
             if not x_levels and len(y_levels) <= 2:
@@ -65,19 +56,19 @@ def scatterplot_matrix(
             one.locator_params(axis="y", nbins=4, integer=_whole(y))
             one.set_xlim(grid.item(j, j).get_xlim())
             if y_levels:
-                name_ticks(one, "y", y_levels if len(y_levels) <= 10 else [])
+                canvas.name_ticks(one, "y", y_levels if len(y_levels) <= 10 else [])
         if x_levels:
-            name_ticks(one, "x", x_levels, room=12)
+            canvas.name_ticks(one, "x", x_levels, room=12)
         last, first = i == k - 1, j == 0 and i > 0
         one.tick_params(labelbottom=last, labelleft=first, labelsize="small")
-        name_axes(one, str(frame.columns[j]) * last, str(frame.columns[i]) * first)
+        canvas.name_axes(one, names[j] if last else "", names[i] if first else "")
     return grid
 
 
 def correlation_map(correlations: pd.DataFrame, *, ax: Target = None) -> Axes:
     """Draw correlations as colours, with columns that go together side by side."""
     k = len(correlations)
-    ax = panel(ax, (3.0 + 0.4 * min(k, 20), 2.0 + 0.4 * min(k, 20)))
+    ax = canvas.panel(ax, (3.0 + 0.4 * min(k, 20), 2.0 + 0.4 * min(k, 20)))
     order = _clustered(correlations.to_numpy()) if k > 2 else np.arange(k)
     values, names = correlations.to_numpy()[np.ix_(order, order)], list(correlations.index[order])
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -87,7 +78,7 @@ def correlation_map(correlations: pd.DataFrame, *, ax: Target = None) -> Axes:
             ink = "white" if abs(value) > 0.6 else "black"
             ax.text(j, i, _signed(value), color=ink, fontsize="x-small", ha="center", va="center")
     ax.set_xticks(range(k), map(str, names), rotation=45, ha="right", **VERBATIM)
-    name_ticks(ax, "y", names)
+    canvas.name_ticks(ax, "y", names)
     ax.spines[:].set_visible(False)
     return ax
 

@@ -22,8 +22,7 @@ def points(ax: Axes, x: ArrayLike, y: ArrayLike, colour: str = GREY) -> None:
     ax.plot(
         x,
         y,
-        linestyle="none",
-        marker="o",
+        "o",
         markersize=float(np.clip(11 / count**0.2, 1.2, 4.5)),
         markeredgewidth=0,
         color=colour,

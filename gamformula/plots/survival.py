@@ -19,22 +19,13 @@ def survival_curves(
     *,
     bands: bool = True,
     at_risk: Callable[[Floats], ArrayLike] | None = None,
-    xlabel: str = "Time",
-    ylabel: str = "Survival probability",
     ax: Target = None,
 ) -> Axes:
     """Draw step functions that start from 1, with pointwise bands and numbers at risk.
 
-    Parameters
-    ----------
-    curves
-        For each group's name, a frame in time order with `time`, `surv`, `lower` and `upper`.
-        If it has `n_censor`, the censoring times are ticked.
-    bands
-        Whether to shade between `lower` and `upper`.
-    at_risk
-        Given the times of the axis's ticks, it returns the numbers at risk, one row for each
-        curve. They are written under the axis.
+    `curves` holds, for each group's name, a frame in time order with `time`, `surv`, `lower` and
+    `upper`. If it has `n_censor`, the censoring times are ticked. `at_risk` maps the times of the
+    axis's ticks to a row of numbers for each curve, which are written under the axis.
     """
     ax = panel(ax, (6.0, 4.0 + (0.2 * (len(curves) + 1) if at_risk else 0)))
     start = min(curve["time"].to_numpy(float).min(initial=0.0) for curve in curves.values())
@@ -49,20 +40,15 @@ def survival_curves(
                 ax.plot(ticked["time"], ticked["surv"], "|", color=f"C{k}", markersize=6)
     ax.set_ylim(0, 1.03)
     ax.set_xlim(left=start)
-    name_axes(ax, xlabel, ylabel)
+    name_axes(ax, "Time", "Survival probability")
     add_legend(ax, lines, curves)
     if at_risk:
         _write_at_risk(ax, curves, at_risk)
     return ax
 
 
-def log_minus_log(
-    curves: Mapping[str, pd.DataFrame], *, xlabel: str = "Time", ax: Target = None
-) -> Axes:
-    """Draw log(-log S) against log time. Proportional hazards make the curves parallel.
-
-    `curves` holds, for each group's name, a frame in time order with `time` and `surv`.
-    """
+def log_minus_log(curves: Mapping[str, pd.DataFrame], *, ax: Target = None) -> Axes:
+    """Draw log(-log S) against log time. Proportional hazards make the curves parallel."""
     ax = panel(ax)
     lines = []
     for k, curve in enumerate(curves.values()):
@@ -70,7 +56,7 @@ def log_minus_log(
         height = np.log(-np.log(inside["surv"].to_numpy(float)))
         lines.append(curve_with_band(ax, inside["time"], height, None, f"C{k}", steps=True))
     log_scale(ax, "x")
-    name_axes(ax, f"{xlabel} (log scale)", "log(\N{MINUS SIGN}log survival)")
+    name_axes(ax, "Time (log scale)", "log(\N{MINUS SIGN}log survival)")
     add_legend(ax, lines, curves)
     return ax
 

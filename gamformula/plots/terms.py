@@ -6,27 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamformula.arrays import Flags, Floats
-from gamformula.plots.canvas import (
-    GREY,
-    Axes,
-    Panels,
-    Target,
-    add_legend,
-    name_axes,
-    name_ticks,
-    one_or_all,
-    panels,
-)
-from gamformula.plots.marks import (
-    REFERENCE,
-    curve_with_band,
-    date_scale,
-    jittered,
-    log_scale,
-    points,
-    points_with_bars,
-    rug,
-)
+from gamformula.plots import canvas, marks
+from gamformula.plots.canvas import GREY, Axes, Panels, Target
 
 # A surface is left blank this far from any observation, as a share of the sides of the plot.
 _TOO_FAR = 0.1
@@ -34,18 +15,10 @@ _TOO_FAR = 0.1
 
 @dataclass(frozen=True)
 class Variable:
-    """One direction of a picture.
+    """One direction of a picture: the `grid` on which the function is given.
 
-    Attributes
-    ----------
-    grid
-        Where the function is given. For a factor, 0, 1, 2, ...
-    levels
-        The names of a factor's levels; None for a number.
-    observed
-        The values in the data, or their codes; None where the data are not at hand.
-    dates
-        Whether the numbers are days since 1970.
+    A factor has `levels`, and its grid and `observed` values are codes. `observed` is None where
+    the data are not at hand. `dates` tells whether the numbers are days since 1970.
     """
 
     name: str
@@ -92,47 +65,47 @@ def draw_pictures(
 
     With `zero`, a line marks 0. With `ratios`, one marks 1, on a logarithmic axis.
     """
-    axes = panels(len(pictures), ax)
+    axes = canvas.panels(len(pictures), ax)
     for one, picture in zip(axes, pictures, strict=True):
         if picture.by is not None and picture.by.levels is None:
             _surface(one, picture, picture.by, rugs)
         else:
             _curves(one, picture, bands, rugs)
             if zero:
-                one.axhline(0, **REFERENCE)
+                one.axhline(0, **marks.REFERENCE)
             if ratios:
-                one.axhline(1, **REFERENCE)
-                log_scale(one, "y")
-    return one_or_all(axes)
+                one.axhline(1, **marks.REFERENCE)
+                marks.log_scale(one, "y")
+    return canvas.one_or_all(axes)
 
 
 def _curves(ax: Axes, picture: Picture, bands: bool, rugs: bool) -> None:
     x, by, (fit, lower, upper) = picture.x, picture.by, picture.values
     count = len(fit)
-    marks = []
+    drawn = []
     for k in range(count):
         colour = f"C{k}"
         limits = (lower[k], upper[k]) if bands and count <= 10 else None
         rows = slice(None) if by is None or by.observed is None else by.observed == k
         seen = None if x.observed is None else x.observed[rows]
         if x.levels is None:
-            marks.append(curve_with_band(ax, x.grid, fit[k], limits, colour))
+            drawn.append(marks.curve_with_band(ax, x.grid, fit[k], limits, colour))
         else:
             shift = 0.6 * ((k + 0.5) / count - 0.5)
-            marks.append(points_with_bars(ax, x.grid + shift, fit[k], limits, colour))
-            seen = None if seen is None else jittered(seen + shift, 0.4 / count)
+            drawn.append(marks.points_with_bars(ax, x.grid + shift, fit[k], limits, colour))
+            seen = None if seen is None else marks.jittered(seen + shift, 0.4 / count)
         if picture.residuals is not None and seen is not None:
-            points(ax, seen, picture.residuals[rows], GREY if by is None else colour)
+            marks.points(ax, seen, picture.residuals[rows], GREY if by is None else colour)
     if x.levels is not None:
-        name_ticks(ax, "x", x.levels)
+        canvas.name_ticks(ax, "x", x.levels)
         ax.set_xlim(-0.6, len(x.levels) - 0.4)
     elif rugs and x.observed is not None:
-        rug(ax, x.observed)
+        marks.rug(ax, x.observed)
     if x.dates:
-        date_scale(ax, "x")
-    name_axes(ax, x.name, picture.label, picture.remark)
+        marks.date_scale(ax, "x")
+    canvas.name_axes(ax, x.name, picture.label, picture.remark)
     if by is not None:
-        add_legend(ax, marks, by.levels or (), by.name)
+        canvas.add_legend(ax, drawn, by.levels or (), by.name)
 
 
 def _surface(ax: Axes, picture: Picture, y: Variable, rugs: bool) -> None:
@@ -149,10 +122,10 @@ def _surface(ax: Axes, picture: Picture, y: Variable, rugs: bool) -> None:
         lines = ax.contour(x.grid, y.grid, height, filled.levels, colors="0.2", linewidths=0.6)
         ax.clabel(lines, fontsize="x-small")
     if x.dates:
-        date_scale(ax, "x")
+        marks.date_scale(ax, "x")
     if y.dates:
-        date_scale(ax, "y")
-    name_axes(ax, x.name, y.name, ", ".join(filter(None, [picture.label, picture.remark])))
+        marks.date_scale(ax, "y")
+    canvas.name_axes(ax, x.name, y.name, ", ".join(filter(None, [picture.label, picture.remark])))
 
 
 def _far_from_data(x: Floats, y: Floats, seen_x: Floats, seen_y: Floats) -> Flags:

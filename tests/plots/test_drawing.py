@@ -55,14 +55,22 @@ DRAWINGS = {
         1,
         lambda ax: inference.profile_contours(*GRID, np.hypot(*GRID), names=(NAME, NAME), ax=ax),
     ),
-    "bootstrap": (1, lambda ax: inference.bootstrap_distributions(FRAME[[NAME]], [0], ax=ax)),
+    "bootstrap": (
+        1,
+        lambda ax: inference.bootstrap_distributions(FRAME[[NAME]], [0], limits=[[-1, 1]], ax=ax),
+    ),
     "forest": (
         1,
         lambda ax: inference.forest(
             pd.DataFrame({"fit": 2, "lwr": 1, "upr": 3}, [NAME]), xlabel="x", ratios=True, ax=ax
         ),
     ),
-    "path": (1, lambda ax: inference.selection_path([1, 2], [2, 1], stage=[NAME, "b"], ax=ax)),
+    "path": (
+        1,
+        lambda ax: inference.selection_path(
+            [1, 2], [2, 1], stage=[NAME, "b"], chosen=1, ylabel="BIC", ax=ax
+        ),
+    ),
     "terms": (
         3,
         lambda ax: draw_pictures(
@@ -146,14 +154,14 @@ def test_a_profile_marks_the_cut_offs_that_it_reaches():
 @pytest.mark.parametrize("shape", [(61, 61), (-1,)])
 def test_the_contour_of_a_round_bowl_is_the_chi_squared_circle(shape):
     x, y = (side.reshape(shape) for side in np.meshgrid(*[np.linspace(-3, 3, 61)] * 2))
-    ax = inference.profile_contours(x, y, x**2 + y**2, names=("a", "b"), levels=[0.95])
-    vertices = ax.collections[0].get_paths()[0].vertices
+    ax = inference.profile_contours(x, y, x**2 + y**2, names=("a", "b"))
+    vertices = ax.collections[0].get_paths()[2].vertices  # After those of 50% and 80%.
     assert (vertices**2).sum(axis=1) == pytest.approx(5.991465, rel=0.01)  # qchisq(0.95, 2)
 
 
 def test_a_histogram_says_how_many_resamples_it_leaves_out():
     values = np.r_[np.linspace(0, 1, 99), 1e9, np.nan]
-    ax = inference.bootstrap_distributions(pd.DataFrame({"b": values}), [0.5])
+    ax = inference.bootstrap_distributions(pd.DataFrame({"b": values}), [0.5], limits=[[0, 1]])
     assert sum(bar.get_height() for bar in ax.patches) == 99
     assert "1 far outside" in ax.get_xlabel()
 
