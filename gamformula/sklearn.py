@@ -137,7 +137,6 @@ class FormulaRegressor(RegressorMixin, _FormulaEstimator):
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> cars = gf.datasets.load("mtcars")
     >>> round(FormulaRegressor("~ wt").fit(cars, cars.mpg).score(cars, cars.mpg), 3)
     0.753
@@ -184,7 +183,6 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> cars = gf.datasets.load("mtcars")
     >>> FormulaClassifier("~ wt").fit(cars, cars.am).predict_proba({"wt": [3]}).round(2).tolist()
     [[0.51, 0.49]]

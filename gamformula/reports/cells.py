@@ -80,13 +80,10 @@ def cells_of(frame: pd.DataFrame, index: bool = True, by_row: bool = False) -> C
         if anova or by_row:
             texts = ["" if gap else text for text, gap in zip(texts, column.isna(), strict=True)]
         body.append(Column(name, texts, is_float_dtype(column) or is_integer_dtype(column), codes))
-    labels = [
-        Column(
-            "" if name is None else _label(name),
-            [_label(value) for value in frame.index.get_level_values(level)],
-        )
-        for level, name in enumerate(frame.index.names if index else [])
-    ]
+    labels = []
+    for level, title in enumerate(frame.index.names if index else []):
+        texts = [_label(value) for value in frame.index.get_level_values(level)]
+        labels.append(Column("" if title is None else _label(title), texts))
     return Cells(labels, body)
 
 
@@ -102,11 +99,8 @@ def abridged_cells(frame: pd.DataFrame, by_row: bool = False) -> Cells:
         codes = column.stars and [*column.stars[:half], "", *column.stars[half:]]
         return replace(column, cells=[*column.cells[:half], GAP, *column.cells[half:]], stars=codes)
 
-    return Cells(
-        [parted(column) for column in ends.labels],
-        [parted(column) for column in ends.body],
-        f"[{2 * half} of {len(frame):,} rows shown]",
-    )
+    remark = f"[{2 * half} of {len(frame):,} rows shown]"
+    return Cells(list(map(parted, ends.labels)), list(map(parted, ends.body)), remark)
 
 
 def _floats(column: pd.Series) -> Floats:

@@ -1,4 +1,7 @@
-"""The HTML, Markdown and LaTeX forms of headings and tables. All text is escaped here."""
+"""The HTML, Markdown and LaTeX forms of paragraphs and of tables under their headings.
+
+All text is escaped here, and line breaks are kept.
+"""
 
 import re
 from html import escape
@@ -20,34 +23,29 @@ _TABLE = (
     f"border-top:{_RULE};border-bottom:{_RULE}"
 )
 
-_MARKDOWN = {ord(mark): "\\" + mark for mark in "\\`*_[]|$~#"} | {
-    ord(mark): escape(mark) for mark in "&<>"
+_MARKDOWN = {ord(mark): "\\" + mark for mark in "\\`*_[]|$~#"}
+_MARKDOWN |= {ord(mark): escape(mark) for mark in "&<>"}
+_LATEX = {ord(mark): "\\" + mark for mark in "&%$#_{}"} | {
+    ord("\\"): r"\textbackslash{}",
+    ord("~"): r"\(\sim\)",
+    ord("^"): r"\textasciicircum{}",
+    ord("<"): r"\textless{}",
+    ord(">"): r"\textgreater{}",
+    ord("|"): r"\textbar{}",
+    ord("`"): r"\textasciigrave{}",
+    # After a line break, LaTeX would read these two as arguments of the break.
+    ord("["): "{[}",
+    ord("*"): "{*}",
 }
-_LATEX = {ord(mark): "\\" + mark for mark in "&%$#_{}"} | str.maketrans(
-    {
-        "\\": r"\textbackslash{}",
-        "~": r"\(\sim\)",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-        # After a line break, LaTeX would read these two as arguments of the break.
-        "[": "{[}",
-        "*": "{*}",
-    }
-)
 _NUMBER = re.compile(r"(< )?(-?[\d.]*\d)(?:e([-+]\d+))?")
 
 
 def paragraph_html(paragraph: str) -> str:
-    """Write a paragraph, keeping its line breaks."""
     text = escape(paragraph.strip("\n"))
     return f'<div style="{_PARAGRAPH}">{text}</div>' if text else ""
 
 
 def table_html(cells: Cells, heading: str, legend: bool = True) -> str:
-    """Write a table under its heading."""
     columns = cells.flat()
     styles = [_CELL + ("right" if column.numeric else "left") for column in columns]
     header = "".join(
@@ -64,15 +62,14 @@ def table_html(cells: Cells, heading: str, legend: bool = True) -> str:
         for row in _rows(columns)
     ]
     notes = [cells.remark, LEGEND if legend and cells.starred else ""]
-    return "\n".join(
-        [
-            f'{paragraph_html(heading)}<table style="{_TABLE}">',
-            f"<thead><tr>{header}</tr></thead><tbody>",
-            *(f"<tr>{row}</tr>" for row in rows),
-            "</tbody></table>",
-            *(f'<div style="font-size:85%">{escape(note)}</div>' for note in notes if note),
-        ]
-    )
+    lines = [
+        f'{paragraph_html(heading)}<table style="{_TABLE}">',
+        f"<thead><tr>{header}</tr></thead><tbody>",
+        *(f"<tr>{row}</tr>" for row in rows),
+        "</tbody></table>",
+        *(f'<div style="font-size:85%">{escape(note)}</div>' for note in notes if note),
+    ]
+    return "\n".join(lines)
 
 
 def notebook_html(content: str) -> str:
@@ -82,7 +79,6 @@ def notebook_html(content: str) -> str:
 
 
 def paragraph_markdown(paragraph: str) -> str:
-    """Write a paragraph, keeping its line breaks."""
 
     def escaped(line: str) -> str:
         # A line may not begin as a list item or the underline of a title would.
@@ -92,7 +88,6 @@ def paragraph_markdown(paragraph: str) -> str:
 
 
 def table_markdown(cells: Cells, heading: str, legend: bool = True) -> str:
-    """Write a pipe table under its heading."""
     from tabulate import tabulate
 
     columns = cells.flat()
@@ -109,7 +104,6 @@ def table_markdown(cells: Cells, heading: str, legend: bool = True) -> str:
 
 
 def paragraph_latex(paragraph: str) -> str:
-    """Write a paragraph, keeping its line breaks."""
     return "\n\n".join(
         "\\smallskip\\noindent " + " \\\\\n".join(map(_latex, lines)) + "\\smallskip"
         for lines in _stanzas(paragraph)

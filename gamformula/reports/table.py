@@ -89,12 +89,8 @@ class Table(pd.DataFrame):
 
         Parameters
         ----------
-        buf
-            A path or an open file. By default the text is returned.
-        index
-            Whether to write the row labels.
-        heading
-            Whether to write the heading and the legend of significance codes.
+        buf, index, heading
+            As in `to_markdown`.
 
         Examples
         --------

@@ -1,24 +1,21 @@
 """The plain-text form of headings and tables."""
 
-import textwrap
+from textwrap import TextWrapper
 
 from gamformula.reports.cells import Cells, Column
 from gamformula.reports.numbers import LEGEND
 
 WIDTH = 100
 _SPACING = 2
+_WRAPPER = TextWrapper(
+    WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+)
 
 
 def paragraph_text(paragraph: str) -> str:
     """Break each line that is too long, and leave the others as they are."""
-    return "\n".join(
-        line
-        if len(line) <= WIDTH
-        else textwrap.fill(
-            line, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-        )
-        for line in paragraph.split("\n")
-    )
+    lines = paragraph.split("\n")
+    return "\n".join(line if len(line) <= WIDTH else _WRAPPER.fill(line) for line in lines)
 
 
 def table_text(cells: Cells, heading: str, legend: bool = True) -> str:

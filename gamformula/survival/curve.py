@@ -67,7 +67,6 @@ class Curve:
 
     @np.errstate(all="ignore")
     def columns(self, conf_type: str, level: float) -> dict[str, Floats]:
-        """Give the curve's table."""
         lower, upper = self.limits(conf_type, level)
         return {
             "time": self.time,
