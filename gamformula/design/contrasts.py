@@ -42,9 +42,7 @@ def dummy_levels(contrasts: Contrasts, n_levels: int) -> Integers | None:
     base = contrasts.base if contrasts.scheme == "treatment" else n_levels
     if not 1 <= base <= n_levels:
         raise GamformulaError(f"base must be from 1 to {n_levels}, the number of levels.")
-    kept = np.arange(n_levels - 1)
-    kept[base - 1 :] += 1
-    return kept[: _count(contrasts, n_levels)]
+    return np.flatnonzero(np.arange(n_levels) != base - 1)[: _count(contrasts, n_levels)]
 
 
 def _count(contrasts: Contrasts, n_levels: int) -> int:

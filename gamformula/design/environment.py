@@ -5,7 +5,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, reduce
 from types import ModuleType
 from typing import Any
 
@@ -48,13 +48,10 @@ class Environment:
 def _needs(nodes: tuple[Node, ...]) -> tuple[tuple[str, ...], tuple[Member, ...], tuple[str, ...]]:
     """The variables, members and functions that the expressions name."""
     every = [inner for node in nodes for inner in node.walk()]
-    return (
-        tuple({node.name: None for node in every if isinstance(node, Name)}),
-        tuple({node: None for node in every if isinstance(node, Member)}),
-        tuple(
-            {n.function: None for n in every if isinstance(n, Call)}.keys() - {*RESERVED, *OPTIONS}
-        ),
-    )
+    names = {node.name: None for node in every if isinstance(node, Name)}
+    members = {node: None for node in every if isinstance(node, Member)}
+    calls = {node.function for node in every if isinstance(node, Call)} - {*RESERVED, *OPTIONS}
+    return tuple(names), tuple(members), tuple(calls)
 
 
 def _callers_scope() -> tuple[Mapping[str, Any], dict[str, Any]]:
@@ -74,6 +71,9 @@ def _callers_scope() -> tuple[Mapping[str, Any], dict[str, Any]]:
 
 
 def _part(owner: Any, name: str) -> Any:
+    if owner is _ABSENT:
+        return _ABSENT
+    # Mappings, and the frames of polars and pandas, hold their parts by key.
     if isinstance(owner, Mapping) or hasattr(owner, "get_column_index") or hasattr(owner, "iloc"):
         return owner[name] if name in owner else getattr(owner, name, _ABSENT)
     return getattr(owner, name, _ABSENT)
@@ -84,14 +84,7 @@ def _find(name: str, scope: Mapping[str, Any]) -> Any:
     if name in scope:
         return scope[name]
     first, *parts = name.split(".")
-    found = scope.get(first, _ABSENT)
-    for part in parts:
-        found = _ABSENT if found is _ABSENT else _part(found, part)
-    return found
-
-
-def _own_copy(value: Any) -> Any:
-    return copy.deepcopy(value) if is_data(value) else value
+    return reduce(_part, parts, scope.get(first, _ABSENT))
 
 
 def capture(
@@ -121,10 +114,9 @@ def capture(
 
     found = {name: _find(name, scope) for name in names}
     for member in members:
-        owner = _find(member.owner, scope)
-        found[member.label] = _ABSENT if owner is _ABSENT else _part(owner, member.name)
+        found[member.label] = _part(_find(member.owner, scope), member.name)
     values = {
-        name: _own_copy(value)
+        name: copy.deepcopy(value) if is_data(value) else value
         for name, value in found.items()
         if value is not _ABSENT and not isinstance(value, ModuleType)
     }

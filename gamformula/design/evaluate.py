@@ -191,16 +191,17 @@ class Evaluator:
                 return self._call(node)
             case nodes.Group(inner):
                 return self._evaluate(inner)
+            case nodes.Binary("%in%", left, right):
+                sides = [self._evaluate(left), self._evaluate(right, whole=True)]
+                return self._apply(node, BINARY["%in%"], sides, n_aligned=1)
             case nodes.Binary(operator, left, right):
-                sides = [self._evaluate(left), self._evaluate(right, whole=operator == "%in%")]
-                return self._apply(
-                    node, BINARY[operator], sides, n_aligned=1 + (operator != "%in%")
-                )
+                sides = [self._evaluate(left), self._evaluate(right)]
+                return self._apply(node, BINARY[operator], sides)
             case nodes.Unary(operator, operand):
                 return self._apply(node, UNARY[operator], [self._evaluate(operand)])
             case nodes.Constant(word) if word in _WORDS:
                 return _literal(_WORDS[word])
-            case nodes.Constant():
+            case nodes.Constant():  # NA
                 return Result(logical(np.array([False]), np.array([True])))
             case nodes.Vector(items):
                 return self._apply(node, combine, [*map(self._evaluate, items)], n_aligned=0)

@@ -23,14 +23,8 @@ def positions_of(value: Operand) -> Floats:
 class Extent:
     """A summary of one variable, in the terms of `positions_of`.
 
-    Attributes
-    ----------
-    marks
-        Of a discrete variable, every position that occurs; otherwise the ends and the quartiles.
-    typical
-        The commonest position of a discrete variable; otherwise the median.
-    levels
-        What the codes of a factor stand for.
+    Of a discrete variable, `marks` are all the positions that occur and `typical` is the commonest.
+    Of any other, they are the ends and the quartiles, and the median.
     """
 
     name: str
@@ -48,12 +42,10 @@ class Extent:
         distinct, counts = np.unique(x, return_counts=True)
         commonest = float(distinct[counts.argmax()])
         if isinstance(value, Factor):
-            is_logical = value.kind == "logical"
-            return cls(
-                name, "logical" if is_logical else "factor", True, distinct, commonest, value.levels
-            )
+            kind: Any = "logical" if value.kind == "logical" else "factor"
+            return cls(name, kind, True, distinct, commonest, value.levels)
         is_date, is_whole = isinstance(value, Dates), (distinct == distinct.round()).all()
-        kind: Any = "date" if is_date else "count" if is_whole else "number"
+        kind = "date" if is_date else "count" if is_whole else "number"
         if len(distinct) <= most_levels:
             return cls(name, kind, True, distinct, commonest)
         marks = np.quantile(x, [0, 0.25, 0.5, 0.75, 1])
@@ -69,14 +61,11 @@ class Extent:
 
     def at_quartiles(self) -> "Extent":
         """Make a continuous variable discrete, with its three quartiles as its values."""
-        return (
-            self
-            if self.discrete
-            else replace(self, discrete=True, marks=np.unique(self.marks[1:4]))
-        )
+        if self.discrete:
+            return self
+        return replace(self, discrete=True, marks=np.unique(self.marks[1:4]))
 
     def labels(self, positions: Floats) -> list[str]:
-        """Name some positions."""
         if self.kind == "date":
             return [str(moment).removesuffix(" 00:00:00") for moment in self.column(positions)]
         if self.levels:

@@ -23,7 +23,6 @@ def look_up(table: Any, codes: Integers, missing: object = -1) -> NDArray[Any]:
 
 
 def logical(truth: Flags, missing: Flags | None = None) -> Factor:
-    """Hold truth values, some perhaps missing."""
     codes = truth.astype(np.intp)
     if missing is not None:
         codes[np.broadcast_to(missing, codes.shape)] = -1
@@ -78,8 +77,7 @@ def _distinct(values: Floats | Integers) -> tuple[Integers, NDArray[Any]]:
             shifted = values - low
             present = np.bincount(shifted) > 0
             return (present.cumsum() - 1).take(shifted), np.flatnonzero(present) + low
-    codes, distinct = pd.factorize(values, sort=True)
-    return codes, distinct
+    return pd.factorize(values, sort=True)
 
 
 def as_factor(value: object) -> Factor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gamformula.arrays import Floats, Integers
@@ -22,12 +22,9 @@ def number_label(value: float) -> str:
 class LazyLabels(Sequence[str]):
     """Labels that know their number without being written."""
 
-    def _write(self) -> tuple[str, ...]:
-        raise NotImplementedError
-
     @cached_property
     def _written(self) -> tuple[str, ...]:
-        return self._write()
+        raise NotImplementedError
 
     def __getitem__(self, at: Any) -> Any:
         return self._written[at]
@@ -37,7 +34,7 @@ class LazyLabels(Sequence[str]):
 
     def settled(self) -> Sequence[str]:
         """The labels as a tuple, if they are few."""
-        return self if len(self) > _WRITTEN_AT_ONCE else self._write()
+        return self if len(self) > _WRITTEN_AT_ONCE else self._written
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,8 @@ class NumberLabels(LazyLabels):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def _write(self) -> tuple[str, ...]:
+    @cached_property
+    def _written(self) -> tuple[str, ...]:
         return tuple(map(number_label, self.numbers.tolist()))
 
 
@@ -65,7 +63,8 @@ class CrossedLabels(LazyLabels):
     def __len__(self) -> int:
         return int(self.picks.shape[1])
 
-    def _write(self) -> tuple[str, ...]:
+    @cached_property
+    def _written(self) -> tuple[str, ...]:
         written = (
             [prefix + part[pick] for pick in picks]
             for prefix, part, picks in zip(
@@ -76,10 +75,8 @@ class CrossedLabels(LazyLabels):
 
 
 def pick_labels(labels: Sequence[str], positions: Integers) -> Sequence[str]:
-    """Keep the labels at these positions."""
     if isinstance(labels, NumberLabels):
         return NumberLabels(labels.numbers[positions]).settled()
     if isinstance(labels, CrossedLabels):
-        picks = labels.picks[:, positions]
-        return CrossedLabels(labels.parts, picks, labels.prefixes, labels.separator).settled()
+        return replace(labels, picks=labels.picks[:, positions]).settled()
     return tuple([labels[at] for at in positions.tolist()])

@@ -46,7 +46,6 @@ def model_matrix(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.model_matrix("~ g * x", {"g": ["a", "b", "b"], "x": [1, 2, 3]})
        (Intercept)   gb    x  gb:x
     0          1.0  0.0  1.0   0.0
@@ -54,7 +53,7 @@ def model_matrix(
     2          1.0  1.0  3.0   3.0
     """
     if not isinstance(formula, str):
-        parse_formula(formula)
+        parse_formula(formula)  # Refuse it before the data, in case the two were swapped.
     frame = as_frame(data)
     parsed = parse_formula(formula, frame.columns)
     nodes = nodes_to_capture(parsed, frame.columns, subset)
@@ -119,7 +118,6 @@ def ns(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.ns([1, 2, 3, 4, 5], df=2).round(3)[2].tolist()
     [0.566, -0.211]
     """
@@ -152,7 +150,6 @@ def bs(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.bs([0, 1, 2, 4], knots=[2], degree=1).round(3).tolist()
     [[0.0, 0.0], [0.5, 0.0], [1.0, 0.0], [0.0, 1.0]]
     """
@@ -180,7 +177,6 @@ def poly(x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Floats:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.poly([1, 2, 3, 4], 2).round(3).tolist()
     [[-0.671, 0.5], [-0.224, -0.5], [0.224, -0.5], [0.671, 0.5]]
     """
@@ -199,7 +195,6 @@ def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> pd
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.expand_grid(dose=[1, 2], arm=["a", "b"], age=50)
        dose arm  age
     0     1   a   50

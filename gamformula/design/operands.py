@@ -83,7 +83,6 @@ def is_operand(value: object) -> bool:
 
 
 def length(value: object) -> int:
-    """The number of rows."""
     return int(_rows_of(value).shape[-1])
 
 

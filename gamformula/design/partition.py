@@ -48,18 +48,11 @@ def _read_aside(specification: Specification, evaluator: Evaluator) -> dict[str,
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """All that a worker needs to make a model's rows from a partition.
+    """All that a worker needs to make a model's rows from the `columns` of a partition.
 
-    Attributes
-    ----------
-    aside
-        What the weights, the subset and removed variables learnt.
-    columns
-        Those of the frame that it reads.
-    categories
-        The types of categorical columns, with every partition's categories.
-    within
-        A model to whose rows this one keeps.
+    `aside` is what the weights, the subset and removed variables learnt. `categories` has the types
+    of categorical columns, with every partition's categories. `within` is another model, to whose
+    rows this one keeps.
     """
 
     specification: Specification

@@ -76,11 +76,8 @@ class Lines:
 class CurveBasis:
     """Splines in one variable.
 
-    Attributes
-    ----------
-    edges
-        Bins, for many rows with many values. The basis is then, in fitting and in prediction
-        alike, the parabolas that follow the splines through each bin.
+    For many rows with many values it has the `edges` of bins. The basis is then, in fitting and in
+    prediction alike, the parabolas that follow the splines through each bin.
     """
 
     axis: Axis
@@ -109,7 +106,6 @@ class CurveBasis:
 
     @classmethod
     def line(cls, axis: Axis) -> "CurveBasis":
-        """Make the straight line alone."""
         rising = Piecewise(np.array([0.0, 1.0]), np.array([[[0.0]], [[1.0]]]))
         return cls(axis, rising, np.empty((0, 1)))
 

@@ -47,7 +47,7 @@ _DEFAULT_DF = 4.0
 _MOST_COLUMNS = 5000
 
 
-def is_smooth(node: Node, environment: object = None) -> bool:
+def is_smooth(node: Node) -> bool:
     """Tell whether an expression is a smooth term. These names are reserved in a formula."""
     return isinstance(node, Call) and node.function in OPTIONS
 
@@ -176,7 +176,7 @@ def _s(request: _Request) -> Learnt:
             raise GamformulaError(
                 "smoother must be an object with a method smooth(x, y, weights); see gf.Smoother."
             )
-        return _with_smoother(request, cast(Smoother, smoother), 2)
+        return _with_smoother(request, cast(Smoother, smoother), most=2)
     if "df" in options.given:
         options.allow(["df"], "with df=, which asks for a cubic smoothing spline")
         request.need_variables(1, 1)
@@ -244,15 +244,9 @@ def _surface(request: _Request, k: object, fixed: bool) -> Basis:
 def _tensor(request: _Request) -> Learnt:
     options, count = request.options, len(request.variables)
     whole = request.call.function == "te"
-    shapes = [
-        Shape.of(kind, k, 5, [m])
-        for kind, k, m in zip(
-            options.kinds("cr", BUILDERS, count),
-            options.each("k", None, count),
-            options.each("m", None, count),
-            strict=True,
-        )
-    ]
+    kinds = options.kinds("cr", BUILDERS, count)
+    sizes, orders = options.each("k", None, count), options.each("m", None, count)
+    shapes = [Shape.of(kind, k, 5, [m]) for kind, k, m in zip(kinds, sizes, orders, strict=True)]
     _limit(prod(shape.k for shape in shapes))
     margins = []
     for which, shape in enumerate(shapes):
@@ -307,7 +301,7 @@ def _time_varying(request: _Request) -> Learnt:
     return term, term.blocks([request.values[0], response], len(events))
 
 
-def _with_smoother(request: _Request, smoother: Smoother, most: int) -> Learnt:
+def _with_smoother(request: _Request, smoother: Smoother, most: int = 1) -> Learnt:
     request.need_variables(1, most)
     if request.by:
         raise GamformulaError("by= cannot be used with smoother=.")
@@ -323,13 +317,13 @@ def _lo(request: _Request) -> Learnt:
     if degree not in (1, 2):
         raise GamformulaError(f"degree must be 1 or 2, not {degree!r:.60}.")
     smoother = LocalRegression(request.options.number("span", 0.5), 1 if degree == 1 else 2)
-    return _with_smoother(request, smoother, 2)
+    return _with_smoother(request, smoother, most=2)
 
 
 def _kern(request: _Request) -> Learnt:
     x = request.x[0]
     normal_reference = 1.06 * float(x.std()) * len(x) ** -0.2 or 1.0
-    return _with_smoother(request, Kernel(request.options.number("bandwidth", normal_reference)), 1)
+    return _with_smoother(request, Kernel(request.options.number("bandwidth", normal_reference)))
 
 
 _LEARNERS: dict[str, Callable[[_Request], Learnt]] = {
@@ -339,8 +333,8 @@ _LEARNERS: dict[str, Callable[[_Request], Learnt]] = {
     "tv": _time_varying,
     "lo": _lo,
     "rl": lambda request: _with_smoother(
-        request, RunningLines(request.options.number("span", 0.5)), 1
+        request, RunningLines(request.options.number("span", 0.5))
     ),
     "kern": _kern,
-    "supsmu": lambda request: _with_smoother(request, SuperSmoother(), 1),
+    "supsmu": lambda request: _with_smoother(request, SuperSmoother()),
 }

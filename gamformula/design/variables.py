@@ -1,7 +1,7 @@
 """The variables of a formula on all rows, and what is wrong with them."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -100,25 +100,19 @@ def near_duplicates(label: str, levels: Sequence[str]) -> list[Note]:
     for key, level in zip(plain, levels, strict=True):
         groups[key].append(level)
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
-    return [
-        *notes,
-        Note(
-            "like-levels",
-            f"Levels of {label} differ only by case or spaces: {listing(alike, 3)}. They were kept "
-            "apart; if they mean the same, clean the column.",
-            label,
-        ),
-    ]
+    text = (
+        f"Levels of {label} differ only by case or spaces: {listing(alike, 3)}. They were kept "
+        "apart; if they mean the same, clean the column."
+    )
+    return [*notes, Note("like-levels", text, label)]
 
 
 def explain_missing(absent: Mapping[str, Flags], wanted: Flags | None) -> str:
     """Say which variables miss how many rows, the worst first."""
-    counts = {
-        label: int((rows if wanted is None else rows & wanted).sum())
-        for label, rows in absent.items()
-    }
-    worst = sorted(filter(counts.__getitem__, counts), key=counts.__getitem__, reverse=True)
-    return listing(f"{label} ({counts[label]:,} missing)" for label in worst)
+    counts = Counter[str]()
+    for label, rows in absent.items():
+        counts[label] = int((rows if wanted is None else rows & wanted).sum())
+    return listing(f"{label} ({count:,} missing)" for label, count in counts.most_common() if count)
 
 
 def positions(flags: Flags | None, n_rows: int) -> Integers:

@@ -86,10 +86,6 @@ def _cross(left: Expansion, right: Expansion) -> Expansion:
     return replace(both, terms=_checked(left.terms | right.terms | both.terms))
 
 
-def _within(left: Expansion, right: Expansion) -> Expansion:
-    return _interact(left, _as_one(right))
-
-
 def _nest(left: Expansion, right: Expansion) -> Expansion:
     if not right.terms:
         return _plus(left, right)
@@ -150,7 +146,7 @@ def _parser() -> Any:
                 operator("-", 1, _minus),
                 operator("*", 2, _cross),
                 operator("/", 2, _nest),
-                operator("%in%", 3, _within),
+                operator("%in%", 3, lambda left, right: _interact(left, _as_one(right))),
                 operator(":", 4, _interact),
                 operator("sign+", 5, lambda side: replace(side, work=0)),
                 operator("sign-", 5, _negated),

@@ -6,22 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from gamformula.errors import GamformulaError
-from gamformula.formula.nodes import (
-    CONSTANTS,
-    Binary,
-    Call,
-    Constant,
-    Dot,
-    Group,
-    Index,
-    Member,
-    Name,
-    Node,
-    Number,
-    Text,
-    Unary,
-    Vector,
-)
+from gamformula.formula import nodes
+from gamformula.formula.nodes import Node
 
 MAX_LENGTH = 200_000
 MAX_DEPTH = 100
@@ -122,7 +108,6 @@ class Reader:
         self.fail(f"found {token.text[:30]!r} where {wanted} should stand.{hint}")
 
     def close(self, bracket: str) -> None:
-        """Read a closing bracket."""
         if not self.accept(bracket):
             self.unexpected(f"the closing bracket '{bracket}'")
 
@@ -152,12 +137,11 @@ class Reader:
             right = self.expression(_SIGN if operator == "^" else precedence + 1)
             if precedence != _PRECEDENCE[operator]:
                 node, right = _bracketed(node), _bracketed(right)
-            node = Binary(operator, node, right)
+            node = nodes.Binary(operator, node, right)
         self._nesting -= 1
         return node
 
     def check_depth(self, depth: int) -> None:
-        """Refuse nesting beyond the limit."""
         if depth > MAX_DEPTH:
             self.fail(
                 f"brackets and operators nest more than {MAX_DEPTH} deep. For a long sum, write "
@@ -166,16 +150,16 @@ class Reader:
 
     def _signed(self) -> Node:
         if sign := self.accept("-", "+"):
-            return Unary(sign, self.expression(_SIGN))
+            return nodes.Unary(sign, self.expression(_SIGN))
         if self.accept("!"):
-            return Unary("!", self.expression(_NOT))
+            return nodes.Unary("!", self.expression(_NOT))
         following = self.tokens[self.at + 1]
         if self.next.text == "not" and (following.kind == "name" or following.text == "("):
             self.at += 1
-            return Unary("!", self.expression(_NOT))
+            return nodes.Unary("!", self.expression(_NOT))
         if self.accept("~"):
             # Python's `~` binds tightly and R's `!` loosely, so the label needs brackets.
-            return Group(Unary("!", self.expression(_SIGN)))
+            return nodes.Group(nodes.Unary("!", self.expression(_SIGN)))
         return self.operand()
 
     def operand(self) -> Node:
@@ -185,9 +169,9 @@ class Reader:
             self.check_depth(node.depth)
             if self.accept("$"):
                 part = self._atom()
-                if not isinstance(node, Name) or not isinstance(part, Name):
+                if not isinstance(node, nodes.Name) or not isinstance(part, nodes.Name):
                     self.fail("'$' stands between two names, as in data$age.")
-                node = Member(node.name, part.name)
+                node = nodes.Member(node.name, part.name)
             elif self.accept("["):
                 node = self._index(node)
             else:
@@ -197,36 +181,36 @@ class Reader:
         of_columns = bool(self.accept(","))
         index = self.expression()
         self.close("]")
-        if isinstance(index, Vector) and len(index.items) == 1:
+        if isinstance(index, nodes.Vector) and len(index.items) == 1:
             index = index.items[0]
-        if isinstance(target, Name) and isinstance(index, Text) and index.value:
-            return Member(target.name, index.value)
-        return Index(target, index, of_columns)
+        if isinstance(target, nodes.Name) and isinstance(index, nodes.Text) and index.value:
+            return nodes.Member(target.name, index.value)
+        return nodes.Index(target, index, of_columns)
 
     def _atom(self) -> Node:
         if self.accept("["):
-            return Vector(self._items("]"))
+            return nodes.Vector(self._items("]"))
         if self.accept("("):
             inner = self.expression()
             if self.accept(","):
-                return Vector((inner, *self._items(")")))
+                return nodes.Vector((inner, *self._items(")")))
             self.close(")")
-            return Group(inner)
+            return nodes.Group(inner)
         kind, text, _ = self.next
         if kind not in ("number", "text", "name", "quoted"):
             self.unexpected("a name or a value")
         self.at += 1
         if kind == "number":
             value = float(text.rstrip("L"))
-            return Number(value) if math.isfinite(value) else Constant("Inf")
+            return nodes.Number(value) if math.isfinite(value) else nodes.Constant("Inf")
         if kind == "text":
-            return Text(_unquote(text))
-        if text in CONSTANTS:
-            return Constant(text)
+            return nodes.Text(_unquote(text))
+        if text in nodes.CONSTANTS:
+            return nodes.Constant(text)
         if text == ".":
-            return Dot()
+            return nodes.Dot()
         name = _unquote(text) if kind == "quoted" else text
-        return self._call(name) if self.accept("(") else Name(name)
+        return self._call(name) if self.accept("(") else nodes.Name(name)
 
     def _items(self, bracket: str) -> tuple[Node, ...]:
         items = []
@@ -258,11 +242,13 @@ class Reader:
                 self.close(")")
                 break
         in_order = not places or places[0] == len(args)
-        return Call(function, tuple(args), tuple(keywords.items()), () if in_order else (*places,))
+        return nodes.Call(
+            function, tuple(args), tuple(keywords.items()), () if in_order else (*places,)
+        )
 
 
 def _bracketed(node: Node) -> Node:
-    return Group(node) if isinstance(node, Binary | Unary) else node
+    return nodes.Group(node) if isinstance(node, nodes.Binary | nodes.Unary) else node
 
 
 @lru_cache(maxsize=512)

@@ -11,15 +11,13 @@ from gamformula.design.contrasts import contrast_matrix, read_contrasts
 from gamformula.design.factors import (
     as_factor,
     crossed,
-    look_up,
-    on_fitted_levels,
     on_levels,
     relabelled,
     text,
     without_unused,
 )
 from gamformula.design.frames import read
-from gamformula.design.functions.operators import is_categorical
+from gamformula.design.functions.operators import in_fitted_order, is_categorical
 from gamformula.design.limits import MAX_COLUMNS
 from gamformula.design.memory import is_replaying, remembered
 from gamformula.design.operands import RowError, column_of_numbers, like
@@ -28,13 +26,9 @@ from gamformula.errors import GamformulaError, listing, suggestion
 from gamformula.formula.nodes import Node
 
 
-def _strings(option: object) -> list[str | None]:
-    found = as_factor(read(option))
-    return [found.levels[code] if code >= 0 else None for code in found.codes]
-
-
 def _labels(option: object) -> list[str]:
-    return [label for label in _strings(option) if label is not None]
+    found = as_factor(read(option))
+    return [found.levels[code] for code in found.codes if code >= 0]
 
 
 def _plain(value: object, ordered: bool | None = None) -> Factor:
@@ -63,7 +57,7 @@ def factor(
         found = on_levels(found, tuple(level for level in found.levels if level not in unwanted))
     if labels is None:
         return found
-    found = on_fitted_levels(found, remembered(lambda: found.levels), "the factor")
+    found = in_fitted_order(found)
     names = _labels(labels)
     if len(names) == 1 and len(found.levels) > 1:
         names = [f"{names[0]}{j + 1}" for j in range(len(found.levels))]
@@ -83,7 +77,7 @@ def as_factor_(x: object) -> Factor:
 def add_na(x: object) -> Factor:
     found = _plain(x)
     labels = (*found.levels, "NA")
-    codes = look_up(np.arange(len(labels) - 1), found.codes, len(labels) - 1)
+    codes = np.where(found.codes < 0, len(found.levels), found.codes)
     return relabelled(Factor(codes, labels, found.ordered), labels)
 
 

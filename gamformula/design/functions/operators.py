@@ -100,7 +100,7 @@ def truth(value: object) -> Factor:
 
 
 def _connect(decisive: int, left: object, right: object) -> Factor:
-    """And (`decisive` 0) or or (1). One decisive side settles it, even if the other is missing."""
+    """`&`, for which a false side is `decisive` (0), or `|` (1), even if the other is missing."""
     first, second = truth(left).codes, truth(right).codes
     settled = (first == decisive) | (second == decisive)
     return logical(settled == bool(decisive), ~settled & ((first < 0) | (second < 0)))

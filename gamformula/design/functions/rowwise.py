@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.extents import positions_of
 from gamformula.design.factors import as_factor, logical, look_up, on_levels, text
 from gamformula.design.functions.operators import (
     elementwise,
@@ -17,7 +18,7 @@ from gamformula.design.functions.operators import (
     parse_numbers,
     truth,
 )
-from gamformula.design.operands import column_of_numbers, length, like, missing, numbers
+from gamformula.design.operands import column_of_numbers, length, like, numbers
 from gamformula.design.values import Dates, Factor, Matrix, Operand
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Name, Node
@@ -71,10 +72,6 @@ def signif(x: object, digits: float = 6) -> Operand:
     return elementwise(apply, x)
 
 
-def atan2(y: object, x: object) -> Operand:
-    return elementwise(np.arctan2, y, x)
-
-
 def pmin(*values: object, na_rm: bool = False) -> Operand:
     return elementwise(lambda *xs: reduce(np.fmin if na_rm else np.minimum, xs), *values)
 
@@ -125,24 +122,12 @@ def drop(x: object) -> object:
     return x.values[0] if isinstance(x, Matrix) and len(x.names) == 1 else x
 
 
-def is_na(x: object) -> Factor:
-    return logical(missing(x))
-
-
-def is_finite(x: object) -> Factor:
-    return logical(np.isfinite(column_of_numbers(x)))
-
-
 def as_numeric(x: object) -> Floats:
     if isinstance(x, Factor) and x.kind == "text":
         return parse_numbers(x)
     if isinstance(x, Factor) and x.kind == "factor":
-        return look_up(np.arange(1.0, len((x := in_fitted_order(x)).levels) + 1), x.codes, np.nan)
+        return positions_of(in_fitted_order(x)) + 1
     return column_of_numbers(x)
-
-
-def as_integer(x: object) -> Floats:
-    return np.trunc(as_numeric(x))
 
 
 def as_logical(x: object) -> Factor:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.extents import positions_of
 from gamformula.design.factors import as_factor, text
 from gamformula.design.functions.operators import is_categorical
 from gamformula.design.functions.rowwise import on_shared_levels
@@ -74,10 +75,6 @@ def quantile(
     return np.atleast_1d(np.quantile(_observed(x, na_rm), probs, method=method))
 
 
-def count(x: object) -> Floats:
-    return np.array([float(length(x))])
-
-
 def seq(
     from_: Any = None, to: Any = None, by: Any = None, length_out: float | None = None
 ) -> Floats:
@@ -101,10 +98,6 @@ def seq(
     return np.minimum(found, last) if step > 0 else np.maximum(found, last)
 
 
-def seq_along(x: object) -> Floats:
-    return np.arange(1.0, length(x) + 1)
-
-
 def seq_len(length_out: float) -> Floats:
     return np.arange(1.0, check_length(length_out) + 1)
 
@@ -118,35 +111,21 @@ def rep(x: object, times: Any = 1, each: float = 1, length_out: float | None = N
     return take(x, at.repeat(times.astype(int)) if np.ndim(times) else np.tile(at, int(times)))
 
 
-def _sortable(x: object) -> Floats:
-    if isinstance(x, Factor):
-        return np.where(x.codes < 0, np.nan, x.codes)
-    return column_of_numbers(x)
-
-
-def rank(x: object, ties_method: str = "average") -> Floats:
+def rank(x: Operand, ties_method: str = "average") -> Floats:
     """A missing value keeps a missing rank; R would rank it last."""
     method: Any = one_of("ties.method", ties_method, ("average", "first", "min", "max"))
-    return np.asarray(pd.Series(_sortable(x)).rank(method=method))
+    return np.asarray(pd.Series(positions_of(x)).rank(method=method))
 
 
-def sort(x: object, decreasing: bool = False) -> Any:
-    order = _sortable(x).argsort(kind="stable")[: (~missing(x)).sum()]
+def sort(x: Operand, decreasing: bool = False) -> Any:
+    order = positions_of(x).argsort(kind="stable")[: (~missing(x)).sum()]
     return take(x, order[::-1] if decreasing else order)
 
 
-def rev(x: object) -> Any:
-    return take(x, np.arange(length(x))[::-1])
-
-
-def unique(x: object) -> Any:
-    return take(x, np.sort(np.unique(_sortable(x), return_index=True)[1]))
+def unique(x: Operand) -> Any:
+    return take(x, np.sort(np.unique(positions_of(x), return_index=True)[1]))
 
 
 def levels(x: object) -> Factor:
     found = as_factor(x).levels
     return text(np.arange(len(found)), found)
-
-
-def cumsum(x: object) -> Floats:
-    return column_of_numbers(x).cumsum()

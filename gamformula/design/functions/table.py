@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from gamformula.design.contrasts import SCHEMES
+from gamformula.design.factors import as_factor, logical
 from gamformula.design.functions import bases, categorical, rowwise, summaries, survival
-from gamformula.design.operands import column_of_numbers
+from gamformula.design.functions.operators import elementwise
+from gamformula.design.operands import column_of_numbers, length, missing, take
 from gamformula.errors import GamformulaError, suggestion
 from gamformula.formula.nodes import Call, Node
 from gamformula.formula.terms import called
@@ -18,15 +20,10 @@ from gamformula.formula.terms import called
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A built-in function.
+    """A built-in function. If `by_row`, each row of its result belongs to that row of the data.
 
-    Attributes
-    ----------
-    apply
-        Its first `n_data` parameters, and any `*values`, receive operands. The others are options
-        and receive plain Python values. `written` receives the data arguments as expressions.
-    by_row
-        Whether each row of the result belongs to that row of the data.
+    The first `n_data` parameters of `apply`, and any `*values`, receive operands. The others are
+    options and receive plain Python values. `written` receives the data arguments as expressions.
     """
 
     apply: Callable[..., Any]
@@ -43,14 +40,6 @@ class Binding:
     wants_written: bool
 
 
-def _unchanged(x: object) -> object:
-    return x
-
-
-def _deviation(x: Any) -> Any:
-    return np.std(x, ddof=1)
-
-
 _AS_IN_NUMPY = ("abs", "sign", "floor", "trunc", "sqrt", "exp", "expm1", "log1p", "log2", "log10")
 _TRIGONOMETRY = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _MATHS: dict[str, Any] = {name: getattr(np, name) for name in _AS_IN_NUMPY + _TRIGONOMETRY}
@@ -61,21 +50,21 @@ _SPECIAL |= {"gamma": "gamma", "lgamma": "gammaln", "digamma": "digamma"}
 _STATISTICS: dict[str, Callable[..., Any]] = {
     "mean": summaries.statistic(np.mean),
     "median": summaries.statistic(np.median),
-    "sd": summaries.statistic(_deviation, least=2),
+    "sd": summaries.statistic(partial(np.std, ddof=1), least=2),
     "var": summaries.statistic(partial(np.var, ddof=1), least=2),
     "IQR": summaries.statistic(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
     "mad": summaries.statistic(lambda x: 1.4826 * np.median(np.abs(x - np.median(x)))),
     "quantile": summaries.quantile,
-    "length": summaries.count,
-    "seq_along": summaries.seq_along,
+    "length": lambda x: np.array([float(length(x))]),
+    "seq_along": lambda x: np.arange(1.0, length(x) + 1),
     "rep": summaries.rep,
     "rank": summaries.rank,
     "sort": summaries.sort,
-    "rev": summaries.rev,
+    "rev": lambda x: take(x, np.arange(length(x))[::-1]),
     "unique": summaries.unique,
     "levels": summaries.levels,
-    "nlevels": lambda x: summaries.count(summaries.levels(x)),
-    "cumsum": summaries.cumsum,
+    "nlevels": lambda x: np.array([float(len(as_factor(x).levels))]),
+    "cumsum": lambda x: column_of_numbers(x).cumsum(),
     "diff": lambda x: np.diff(column_of_numbers(x)),
 }
 
@@ -84,13 +73,13 @@ FUNCTIONS: dict[str, Function] = {
     **{name: Function(rowwise.special(theirs)) for name, theirs in _SPECIAL.items()},
     **{name: Function(function, by_row=False) for name, function in _STATISTICS.items()},
     **{f"contr.{name}": Function(categorical.contrasts_of(name), 0, False) for name in SCHEMES},
-    "I": Function(_unchanged),
-    "offset": Function(_unchanged),
+    "I": Function(lambda x: x),
+    "offset": Function(lambda x: x),
     "cluster": Function(categorical.as_factor_),
     "log": Function(rowwise.log, 2),
     "round": Function(rowwise.round_),
     "signif": Function(rowwise.signif),
-    "atan2": Function(rowwise.atan2, 2),
+    "atan2": Function(lambda y, x: elementwise(np.arctan2, y, x), 2),
     "pmin": Function(rowwise.pmin, 0),
     "pmax": Function(rowwise.pmax, 0),
     "ifelse": Function(rowwise.ifelse, 3),
@@ -98,11 +87,11 @@ FUNCTIONS: dict[str, Function] = {
     "findInterval": Function(rowwise.find_interval),
     "as.vector": Function(rowwise.as_vector),
     "drop": Function(rowwise.drop),
-    "is.na": Function(rowwise.is_na),
-    "is.finite": Function(rowwise.is_finite),
+    "is.na": Function(lambda x: logical(missing(x))),
+    "is.finite": Function(lambda x: logical(np.isfinite(column_of_numbers(x)))),
     "as.numeric": Function(rowwise.as_numeric),
     "as.double": Function(rowwise.as_numeric),
-    "as.integer": Function(rowwise.as_integer),
+    "as.integer": Function(lambda x: np.trunc(rowwise.as_numeric(x))),
     "as.logical": Function(rowwise.as_logical),
     "as.character": Function(rowwise.as_character),
     "as.Date": Function(rowwise.as_date),
