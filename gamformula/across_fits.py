@@ -13,7 +13,7 @@ from gamformula.tools import nested_fits, side_by_side
 def anova(
     *fits: Fit,
     test: str | None = None,
-    n: int = 999,
+    n: int | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
 ) -> Table:
@@ -27,7 +27,7 @@ def anova(
         "F", "LRT" (or "Chisq"), "Rao" or "Wald", with the default of `Fit.anova`; or "bootstrap",
         which simulates the likelihood-ratio statistic from the smaller model.
     n, seed, n_jobs
-        For the bootstrap: the number of simulations, their seed, and the processes to use.
+        For the bootstrap: the number of simulations (999), their seed, and the processes to use.
 
     Examples
     --------

@@ -219,7 +219,11 @@ class Fit(Printable):
         return copy.deepcopy(summary.summary(self._model))
 
     def tidy(
-        self, exponentiate: bool = False, conf_int: bool = False, level: float = 0.95
+        self,
+        exponentiate: bool = False,
+        conf_int: bool = False,
+        level: float = 0.95,
+        method: str | None = None,
     ) -> Table:
         """Give a row for each coefficient, under the same column names for every model.
 
@@ -229,6 +233,8 @@ class Fit(Printable):
             Whether to give odds, rate or hazard ratios. Standard errors stay on the log scale.
         conf_int
             Whether to add `conf_low` and `conf_high`, from `confint`.
+        level, method
+            As for `confint`. The heading names the method; the p-values are always Wald's.
 
         Examples
         --------
@@ -236,7 +242,7 @@ class Fit(Printable):
         >>> fit.tidy(exponentiate=True)["estimate"].round(3).tolist()
         [0.337, 2.022]
         """
-        return summary.tidy(self._model, exponentiate, conf_int, level)
+        return summary.tidy(self._model, exponentiate, conf_int, level, method)
 
     def glance(self) -> Table:
         """Give the figures of the whole fit in one row.
@@ -446,8 +452,9 @@ class Fit(Printable):
             "HC0", "HC1", "HC2" or "HC3". As in R's sandwich package, the default for `lm` and `glm`
             is "HC3", or with clusters "HC1" for `lm`; in every other case it is "HC0".
         cluster
-            Which rows belong together: a column or expression, a Series or an array. Matched sets
-            are clusters unless others are given.
+            Which rows belong together: a column or expression, a Series or an array. A formula
+            such as "~ firm + year", or a list, clusters in several ways at once, and `a:b` crosses
+            two columns. Matched sets are clusters unless others are given.
 
         Examples
         --------
@@ -480,7 +487,8 @@ class Fit(Printable):
 
             - `coxph`, `clogit`: "lp" (the default) for the log relative risk, "risk" for its
               exponential, and "expected" for the events in a row's follow-up, or its chance of
-              being the case, which needs the response. Cox's "survival" is exp(-expected).
+              being the case, which needs the response. Cox's "survival" is exp(-expected). For
+              `clogit`, "response" is that chance in new sets, each taken to have one case.
             - `survreg`: "quantile", the time by which a share `p` have failed, and its log,
               "uquantile". "lp" and "linear" are the link.
             - `polr`: "class" (the default), the likeliest level. "response" or "probs" has a

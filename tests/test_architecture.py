@@ -9,8 +9,9 @@ import pytest
 import gamformula
 
 ROOT = Path(gamformula.__file__).parent
-LAYERS = """errors files arrays lazy formula smooths design likelihoods solvers inference reports
-plots survival fitting tools saving fit across_fits models datasets sklearn public __init__""".split()  # noqa: SIM905
+LAYERS = """errors files arrays lazy formula smooths design likelihoods solvers inference
+reports plots survival fitting tools saving fit across_fits models datasets sklearn public
+__init__""".split()  # noqa: SIM905
 MODULES = {
     ".".join(("gamformula", *path.relative_to(ROOT).with_suffix("").parts)): path
     for path in ROOT.rglob("*.py")

@@ -136,6 +136,11 @@ class ModelCall:
         nodes = nodes_to_capture(self.formula, columns, *_sides(self.keywords, self.robust))
         return {columns[name] for node in nodes for name in node.names() if name in columns}
 
+    def unknown_names(self, columns: Collection[Any]) -> set[str]:
+        """The names that are neither columns nor the caller's variables."""
+        names = {part.name for part in self.expressions() if isinstance(part, Name)}
+        return names - {*columns, *self.environment.values}
+
     @cached_property
     def control(self) -> Control:
         """The keywords that steer the solver."""

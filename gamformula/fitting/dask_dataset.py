@@ -249,7 +249,16 @@ class DaskDataset(Dataset):
         columns = {*call.columns_read(self.columns), *(within.columns if within else ())}
         sketch = _sketch(self._only(columns).to_delayed())
         while True:
-            reader, learnt = Reader.learn(call.specification(kind), sketch, within)
+            try:
+                reader, learnt = Reader.learn(call.specification(kind), sketch, within)
+            except GamformulaError:
+                if call.unknown_names(self.columns):
+                    Reader.learn(
+                        call.specification(kind),
+                        _sketch(self._only(self.columns.values()).to_delayed()),
+                        within,
+                    )
+                raise
             _refuse_recipe(kind, reader.recipe)
             known = None if sketch.is_whole else sketch.frame.take(reader.witnesses(sketch.frame))
             frames, n_bytes = self._frames(reader), _bytes_per_row(learnt) * sketch.n_rows

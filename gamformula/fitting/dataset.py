@@ -15,7 +15,8 @@ from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.lazy import cached_property
 from gamformula.solvers.problem import Problem
 
-_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+# Up to this many cells, copying every column is quicker than choosing some.
+SMALL_FRAME = 20_000
 
 # The fitted rows, the problem that they pose, and doubts about them.
 Posed = tuple[ModelFrame, Problem, tuple[Note, ...]]
@@ -31,14 +32,11 @@ class Dataset:
         The user's own frame, which may have changed since. None after pickling.
     snapshot
         A copy of at least the columns in `used`, or None before any formula has been applied.
-    borrowed
-        Whether the frame was made from arrays that pandas does not guard against changes.
     """
 
     original: pd.DataFrame | None
     snapshot: pd.DataFrame | None = None
     used: tuple[Any, ...] = ()
-    borrowed: bool = False
 
     in_memory = True
 
@@ -81,9 +79,9 @@ class Dataset:
         if self.snapshot is not None and (self.original is None or len(used) == len(self.used)):
             return self
         original = self._unchanged()
-        if _COPY_ON_WRITE and not self.borrowed:
-            return Dataset(original, original.copy(deep=False), used)
-        return Dataset(original, _only(original, used).copy(), used, self.borrowed)
+        # Even under copy-on-write, a frame may lie in an array that the user changes later.
+        snapshot = original if original.size <= SMALL_FRAME else _only(original, used)
+        return Dataset(original, snapshot.copy(), used)
 
     def reduced_to(self, call: ModelCall) -> "Dataset":
         """A dataset with only the columns that the call reads, and no tie to the user's frame."""
@@ -117,7 +115,13 @@ class Dataset:
         recipe: Recipe | None = None,
     ) -> Posed:
         """Build the design and the likelihood; `rows` and `recipe` are as in `build`."""
-        built = build(call.specification(kind), self.frame, rows, recipe)
+        try:
+            built = build(call.specification(kind), self.frame, rows, recipe)
+        except GamformulaError:
+            # An error about a column can name its likely cause only if it sees all the others.
+            if call.unknown_names(self.columns):
+                build(call.specification(kind), self.whole(), rows, recipe)
+            raise
         problem = problem_of(kind, built)
         return built, problem, (*built.notes, *kind.notes(built, problem.likelihood))
 

@@ -31,9 +31,10 @@ class Estimates:
         The move, edf, deviance and criterion of each model that `step` passed through.
     figures
         By name, each `Figure` that has been worked out so far, such as the covariance.
-    resampled, unseen
+    resampled, unseen, original
         Only in a bootstrap replicate: the parameters, infinite or NaN where it has no finite
-        estimate; and the changes of the coefficients, in columns, that its rows would not show.
+        estimate; the changes of the coefficients, in columns, that its rows would not show; and
+        the fitted model of the data.
     """
 
     call: ModelCall
@@ -52,3 +53,4 @@ class Estimates:
     figures: dict[str, Any] = field(default_factory=dict)
     resampled: Floats | None = None
     unseen: Floats | None = None
+    original: Any = None

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats, Integers
-from gamformula.design.evaluate import side_value
-from gamformula.design.factors import as_factor
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows, Recipe
 from gamformula.errors import GamformulaError, Note, listing, suggestion
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, Robust
 from gamformula.fitting.estimates import Estimates
 from gamformula.fitting.figure import Figure, stored_as
+from gamformula.fitting.groupings import read_groupings
 from gamformula.fitting.scales import Scale
 from gamformula.fitting.training_data import TrainingData
 from gamformula.formula.expressions import parse_expression
+from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
-from gamformula.inference.sandwich import sandwich
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Likelihood
 from gamformula.likelihoods.families import Family
@@ -277,28 +276,30 @@ class FittedModel:
             )
         return label
 
+    def groupings(self, argument: str, given: object) -> list[Integers]:
+        """Read an argument that groups the rows, in one way or several, for the fitted rows."""
+        frame, rows = self.data.dataset.whole(), self.data.rows.rows
+        return read_groupings(argument, given, frame, self.call.environment, rows)
+
     def groups(self, argument: str, given: object) -> Integers:
-        """Read an argument that groups the rows, and give the fitted rows' groups from 0 up."""
-        data = self.data
-        value = side_value(argument, given, data.dataset.whole(), self.call.environment)
-        if isinstance(value, np.ndarray) and value.dtype == bool:
-            value = value.astype(float)
-        codes = as_factor(value).codes[data.rows.rows]
-        if (codes < 0).any():
-            raise GamformulaError(
-                f"{argument}= is missing in rows {listing(data.rows.index[codes < 0])}."
-            )
-        return np.unique(codes, return_inverse=True)[1]
+        """The same, for an argument whose several variables are crossed."""
+        return crossed(self.groupings(argument, given))
+
+    @cached_property
+    def clusterings(self) -> list[Integers]:
+        """Codes of each way in which the rows are clustered; none if they are independent."""
+        robust, rows = self.call.robust, self.data.rows
+        if robust is not None and robust.cluster is not None:
+            return self.groupings("cluster", robust.cluster)
+        units = (
+            self.solution.posed.likelihood.units() if rows.cluster is None else rows.cluster.codes
+        )
+        return [] if units is None else [units]
 
     @cached_property
     def clusters(self) -> Integers | None:
-        """Codes of the independent units, or None where each row is one."""
-        robust, rows = self.call.robust, self.data.rows
-        if robust is not None and robust.cluster is not None:
-            return self.groups("cluster", robust.cluster)
-        if rows.cluster is not None:
-            return rows.cluster.codes
-        return self.solution.posed.likelihood.units()
+        """The independent units, or None where each row is one. Of several ways, the coarsest."""
+        return min(self.clusterings, key=np.max, default=None)
 
     @cached_property
     def robust(self) -> Robust | None:
@@ -319,7 +320,7 @@ class FittedModel:
         """Our kind of covariance, for any model of the same rows."""
         if self.robust is None:
             return solution.covariance * solution.dispersion
-        return sandwich(solution, self.robust.kind, self.clusters, self.robust.small_sample)
+        return clustered(solution, self.robust.kind, self.clusterings, self.robust.small_sample)
 
     @cached_property
     def null(self) -> Solution:

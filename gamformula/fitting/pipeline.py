@@ -28,8 +28,7 @@ def dataset_of(data: Any) -> Dataset:
     """Accept any kind of table."""
     if is_dask(data):
         return DaskDataset(data)
-    frame = as_frame(data)
-    return Dataset(frame, borrowed=frame is not data)
+    return Dataset(as_frame(data))
 
 
 def first_call(formula: object, data: object) -> tuple[ModelCall, Dataset]:

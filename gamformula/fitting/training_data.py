@@ -12,6 +12,7 @@ from gamformula.design.build import ModelFrame
 from gamformula.fitting.dataset import Dataset
 from gamformula.inference.refit import for_tests
 from gamformula.lazy import cached_property
+from gamformula.reports.frame import Frame
 from gamformula.solvers.solution import Solution
 
 
@@ -53,4 +54,4 @@ def on_index(values: Floats, index: pd.Index, places: Any, columns: Sequence[Any
     padded[places] = values
     if values.ndim == 1:
         return pd.Series(padded, index, copy=False)
-    return pd.DataFrame(padded, index, None if columns is None else list(columns), copy=False)
+    return Frame(padded, index, None if columns is None else list(columns), copy=False)

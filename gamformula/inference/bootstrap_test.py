@@ -1,5 +1,6 @@
 """The parametric-bootstrap test of a smaller model against a larger."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -9,14 +10,29 @@ from gamformula.errors import whole_number
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
 from gamformula.inference.replicates import Refitter, Unfitted
 from gamformula.inference.resamples import FromModel, Resample, need_rows
+from gamformula.inference.shared_smooths import SharedSmooths
+from gamformula.likelihoods.base import Point
 from gamformula.solvers.solution import Solution
 
 
 def _statistic(small: Solution, large: Solution) -> float:
     """The drop in deviance, scaled by the larger model's dispersion."""
-    if large.posed.likelihood.conventions.holds_extra:
+    common = SharedSmooths.of(small, large)
+    if large.posed.likelihood.conventions.holds_extra and not common.automatic:
         return 2 * (large.loglik - small.loglik)
-    return float(np.float64(small.deviance - large.deviance) / large.dispersion)
+    small, large = common.at_one_variance(small, large)
+    return float(np.float64(common.deviance(small) - common.deviance(large)) / large.dispersion)
+
+
+def _with_new_effects(small: Solution, random: Collection[str], rng: np.random.Generator) -> Point:
+    """The smaller model's estimate, with its random effects drawn afresh.
+
+    Those that were fitted hold whatever the tested term would explain between the groups.
+    """
+    theta, working = small.theta.copy(), small.working
+    for at in (penalty.columns for penalty in working.penalties if penalty.label in random):
+        theta[at] = rng.normal(0, np.sqrt(small.dispersion / working.ridge[at]))
+    return working.at(theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +43,12 @@ class _UnderTheNull:
     small: Refitter
     large: Refitter
     seed: int
+    null: Solution
+    random: Collection[str]
 
     def __call__(self, number: int) -> float:
-        resample = self.draw(stream(self.seed, number))
+        rng = stream(self.seed, number)
+        resample = replace(self.draw, at=_with_new_effects(self.null, self.random, rng))(rng)
         # Only what was drawn is handed on: the larger likelihood may have more scales.
         drawn: Any = resample.likelihood
         own: Any = self.large.problem.likelihood
@@ -53,12 +72,16 @@ def bootstrap_p_value(
     seed: Seed,
     notes: list[str],
     n_jobs: int | None = None,
+    random: Collection[str] = (),
 ) -> float:
-    """The share of `n` simulations from `small`, and the data, whose statistic is at least ours."""
+    """The share of `n` simulations from `small`, and the data, whose statistic is at least ours.
+
+    `random` labels the smooths that are random effects.
+    """
     n = whole_number("n", n)
     need_rows(small, "The bootstrap")
     smaller, larger = (Refitter.of(each, hold_smoothness=False) for each in (small, large))
-    job = _UnderTheNull(FromModel.of(small), smaller, larger, entropy(seed))
+    job = _UnderTheNull(FromModel.of(small), smaller, larger, entropy(seed), small, random)
     simulated = np.array(repeat(job, n, n_jobs, "Bootstrap test"))
     notes += [note for note in job.draw.notes if note not in notes]
     found, observed = simulated[~np.isnan(simulated)], _statistic(small, large)

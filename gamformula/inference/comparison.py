@@ -1,13 +1,14 @@
 """The test of a smaller model against a larger one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError, listing
 from gamformula.inference.refit import held_at_zero, restricted_to, with_extra
+from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.inference.smooth_tests import surplus_df
 from gamformula.solvers.covariance import Covariance, inverse_form, invert_damped
 from gamformula.solvers.newton import curvature, penalised
@@ -22,12 +23,16 @@ class Step:
 
     `statistic` is the drop in deviance or Rao's statistic, both at unit dispersion, or Wald's.
     `surplus` is what its null distribution has beyond `df`, where the data chose a smoothness.
+    Where variances are held, `drop` includes their penalties, so that the deviances no longer give
+    the larger model's `dispersion` and `df_residual`; otherwise those are NaN.
     """
 
     df: float
     drop: float
     statistic: float
     surplus: float = 0.0
+    dispersion: float = np.nan
+    df_residual: float = np.nan
 
 
 @dataclass(eq=False)
@@ -49,7 +54,10 @@ class Tester:
 
     def between(self, small: Solution, large: Solution, shared: Integers | None) -> Step:
         """Compare two fits. `shared` gives the positions in `large` of the columns of `small`."""
-        df, drop = large.edf - small.edf, small.deviance - large.deviance
+        common = SharedSmooths.of(small, large)
+        small, large = common.at_one_variance(small, large)
+        df = common.size(large) - common.size(small)
+        drop = common.deviance(small) - common.deviance(large)
         if abs(df) < 1e-8:
             df = 0.0
         if large.posed.likelihood.conventions.depends_on_design and self.test in ("LRT", "F"):
@@ -68,9 +76,13 @@ class Tester:
                 statistic = _rao(small, large, shared)
             else:
                 statistic = self.wald(large, self._added(large, shared, "A Wald"))
+        step = Step(df, drop, statistic)
+        if common.automatic:
+            step = replace(step, dispersion=large.dispersion, df_residual=large.df_residual)
         if self.test == "Wald" or not df:
-            return Step(df, drop, statistic)
-        return Step(df, drop, statistic, max(surplus_df(large) - surplus_df(small), 0))
+            return step
+        surplus = surplus_df(large, common.automatic) - surplus_df(small, common.automatic)
+        return replace(step, surplus=max(surplus, 0))
 
     def within(self, whole: Solution, small: Integers, large: Integers, what: str) -> Step:
         """Compare the models that two nested sets of columns of `whole` make."""

@@ -21,21 +21,23 @@ def refit_control(solution: Solution) -> Control:
     return control if solution.posed.smoothers else Control(smoothing=control.smoothing)
 
 
-def for_tests(solution: Solution, known: Solution | None = None) -> Solution:
-    """Fix what comparisons within one fit treat as known: theta, and automatic smoothness.
+def for_tests(
+    solution: Solution, theta_of: Solution | None = None, variances_of: Solution | None = None
+) -> Solution:
+    """Fix what comparisons treat as known: theta, and the variances behind automatic smoothness.
 
-    They are fixed at the fit's own estimates, or at those of `known`, a smaller model so treated.
+    They are fixed at the fit's own estimates, or at those of other models that are so treated.
     """
     problem = solution.problem.holding_smoothness(automatic_only=True)
     moved = False
-    if known is not None:
-        held = {p.label: p.lambdas for p in known.problem.penalties if p.held}
+    if variances_of is not None:
+        held = {p.label: p.lambdas for p in variances_of.problem.penalties if p.held}
         penalties = (replace(p, lambdas=held.get(p.label, p.lambdas)) for p in problem.penalties)
         problem, moved = replace(problem, penalties=tuple(penalties)), bool(held)
     start, extra = solution.params, solution.held_extra
     if problem.likelihood.conventions.holds_extra:
         start, extra = np.split(start, [problem.design.width])
-        extra = extra if known is None else known.held_extra
+        extra = extra if theta_of is None else theta_of.held_extra
         problem, moved = problem.with_likelihood(lambda own: own.holding(extra)), True
     if not moved:
         return solution if problem is solution.posed else replace(solution, posed=problem)

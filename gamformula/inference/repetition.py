@@ -1,10 +1,11 @@
 """Run many numbered jobs: in parallel if asked, with a progress bar, and each with its own seed."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from importlib.util import find_spec
 from numbers import Integral
+from pickle import PicklingError
 from typing import TypeVar
 
 import numpy as np
@@ -73,9 +74,26 @@ def repeat(job: Callable[[int], T], count: int, n_jobs: int | None, label: str) 
 
         size = -(-count // (BATCHES_PER_WORKER * effective_n_jobs(n_jobs)))
         batches = (range(first, min(first + size, count)) for first in range(0, count, size))
-        workers = Parallel(n_jobs, return_as="generator")
-        with closing(workers(delayed(_batch)(job, numbers) for numbers in batches)) as finished:
-            for found in finished:
-                results += found
-                advance(len(found))
+        try:
+            workers = Parallel(n_jobs, return_as="generator")
+        except ValueError:
+            # The multiprocessing backend gives its results only when it has them all.
+            workers = Parallel(n_jobs)
+        try:
+            # Made a generator, so that it can be closed whichever the backend gives.
+            with closing(_each(workers(delayed(_batch)(job, at) for at in batches))) as finished:
+                for found in finished:
+                    results += found
+                    advance(len(found))
+        except (PicklingError, AttributeError) as error:
+            if isinstance(error, AttributeError) and "local object" not in str(error):
+                raise
+            raise GamformulaError(
+                f"With n_jobs=, your functions must be sent to other processes, but: {error}. Use "
+                "joblib's default backend, or define them at the top level of a module."
+            ) from error
     return results
+
+
+def _each(items: Iterable[T]) -> Generator[T, None, None]:
+    yield from items

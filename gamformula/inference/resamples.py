@@ -9,6 +9,7 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError
 from gamformula.inference.influence import leverage
+from gamformula.inference.multiway import crossed
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.glm import Glm
@@ -96,7 +97,7 @@ class Resample:
             return codes
         if self.units is None:
             return codes[self.rows]
-        return np.unique(self.units * (codes.max() + 1) + codes[self.rows], return_inverse=True)[1]
+        return crossed([self.units, codes[self.rows]])
 
     def strata(self, codes: Integers) -> Integers:
         """Carry strata over. The first copy of each keeps its code, which predictions look up."""

@@ -6,7 +6,7 @@ forms are those of Wood (2013): Biometrika 100, 221-228 for a curve, and 1005-10
 that can shrink to nothing; the nonlinear part is tested at several fixed smoothnesses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -133,16 +133,19 @@ def _reference_rank(covariance: Covariance, ridge: Floats, columns: Integers) ->
     return len(columns) - float(covariance.pair_traces(np.array([own, ridge]))[0, 1])
 
 
-def surplus_df(solution: Solution) -> float:
+def surplus_df(solution: Solution, held: Collection[str] = ()) -> float:
     """How far the mean null drop in deviance due to the automatic smooths exceeds their edf.
 
-    A test that refers the drop to the edf alone rejects too often.
+    A test that refers the drop to the edf alone rejects too often. Smooths that are `held` in both
+    models of a test count as part of the likelihood.
     """
     working = solution.working
-    chosen = [penalty.columns for penalty in working.penalties if penalty.df is None]
+    chosen = [p.columns for p in working.penalties if p.df is None and p.label not in held]
     if not chosen:
         return 0.0
-    columns, inverse, ridge = np.concatenate(chosen), solution.inverse, working.ridge
+    columns, inverse, ridge = np.concatenate(chosen), solution.inverse, working.ridge.copy()
+    for penalty in (p for p in working.penalties if p.label in held):
+        ridge[penalty.columns] = 0
     edf = len(columns) - ridge[columns] @ inverse.diagonal()[columns]
     return _reference_rank(inverse, ridge, columns) - float(edf)
 

@@ -1,6 +1,7 @@
 """Tables that test the terms of a model, or several models, in R's layouts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.inference.comparison import Step, Tester
 from gamformula.inference.refit import held_at_zero, restricted_to
+from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.inference.tails import chi_squared_tail, f_tail
 from gamformula.solvers.solution import Solution
 
@@ -26,7 +28,7 @@ def _quantities(steps: Sequence[Step]) -> Columns:
 def _clipped(step: Step) -> Step:
     """Within one fit, a negative gain is rounding error or the play of a smoother."""
     drop, statistic = np.maximum([step.drop, step.statistic], 0).tolist()
-    return Step(step.df, drop, statistic, step.surplus)
+    return replace(step, drop=drop, statistic=statistic)
 
 
 def _tests(
@@ -51,22 +53,32 @@ def _path(columns: Mapping[str, str], found: Columns, tests: Columns) -> pd.Data
 
 
 @np.errstate(all="ignore")
-def sequential(whole: Solution, terms: Mapping[str, Integers], tester: Tester) -> pd.DataFrame:
-    """Add the terms one at a time, first to last."""
+def sequential(
+    whole: Solution, terms: Mapping[str, Integers], tester: Tester, random: Collection[str] = ()
+) -> pd.DataFrame:
+    """Add the terms one at a time, first to last.
+
+    The `random` ones belong to the error. Every model has them, and each is tested last.
+    """
     conventions = whole.posed.likelihood.conventions
     layout, everything = whole.posed.likelihood.table_labels, np.arange(whole.posed.design.width)
-    ends = [int(whole.posed.intercept), *(int(columns[-1]) + 1 for columns in terms.values())]
-    fits = [whole]
-    for label, end in zip(reversed(list(terms)), reversed(ends[:-1]), strict=True):
-        fits.insert(0, tester.check(restricted_to(fits[0], everything[:end]), f"before {label}"))
-    steps = [
-        _clipped(tester.between(small, large, everything[:end]))
-        for (small, large), end in zip(pairwise(fits), ends, strict=False)
-    ]
+    fits: list[Solution] = []
+    steps: list[Step] = []
+    large, columns = whole, everything
+    for label in reversed(list(terms)):
+        model, own = (whole, everything) if label in random else (large, columns)
+        kept = np.flatnonzero(~np.isin(own, terms[label]))
+        small = tester.check(restricted_to(model, kept), f"before {label}")
+        fits.insert(0, model)
+        steps.insert(0, _clipped(tester.between(small, model, kept)))
+        if label not in random:
+            large, columns = small, columns[kept]
+    fits.insert(0, large)
     found = _quantities([_NO_STEP, *steps])
     found["left"] = np.array([fit.df_residual for fit in fits])
     found["deviance"] = np.array([fit.deviance for fit in fits])
     if conventions.depends_on_design and tester.test in ("LRT", "F"):
+        ends = [len(columns), *(int(own[-1]) + 1 for own in terms.values())]
         rises = np.array([held_at_zero(whole, everything[end:])[0] for end in ends])
         found["deviance"] = whole.deviance + rises
         found["drop"] = found["statistic"] = -np.diff(rises, prepend=np.nan)
@@ -95,21 +107,25 @@ def several(
     layout = fits[0].posed.likelihood.table_labels
     steps = [_NO_STEP]
     for (before, after), columns in zip(pairwise(fits), shared, strict=True):
-        sign = 1 if after.edf >= before.edf else -1
+        common = SharedSmooths.of(before, after)
+        sign = 1 if common.size(after) >= common.size(before) else -1
         small, large = (before, after)[::sign]
         step = tester.between(small, large, columns)
-        steps.append(Step(sign * step.df, sign * step.drop, sign * step.statistic, step.surplus))
+        steps.append(
+            replace(step, df=sign * step.df, drop=sign * step.drop, statistic=sign * step.statistic)
+        )
     found = _quantities(steps)
     found["left"] = np.array([fit.df_residual for fit in fits])
     found["deviance"] = np.array([fit.deviance for fit in fits])
     if conventions.holds_extra:
         # Each fit has its own theta, so only log-likelihoods can be compared.
         found["deviance"] = np.array([-2 * fit.loglik for fit in fits])
-        found["drop"] = -np.diff(found["deviance"], prepend=np.nan)
+        own_theta = np.isnan([step.dispersion for step in steps])
+        found["drop"][own_theta] = -np.diff(found["deviance"], prepend=np.nan)[own_theta]
         if tester.test in ("LRT", "F"):
             found["statistic"] = found["drop"]
     labels = {"F": "F", "Rao": "Rao", "Wald": "Wald", "p": layout.several_p}
-    largest = max(fits, key=lambda fit: fit.edf)
+    largest = max(fits, key=SharedSmooths.of(*fits).size)
     table = _path(layout.several, found, _tests(tester.test, found, largest, labels))
     if conventions.partial:
         table[["Chisq", "Df"]] = table[["Chisq", "Df"]].abs()
@@ -140,6 +156,11 @@ def single_terms(
         rise = base.posed.n_rows * np.log(deviance / base.deviance)
     else:
         rise = (deviance - base.deviance) / base.dispersion
+    dispersion, df_residual = np.array(
+        [[s.dispersion, s.df_residual] for s in (_NO_STEP, *steps.values())]
+    ).T
+    held = ~np.isnan(dispersion)
+    rise = np.where(held, -sign * found["drop"] / dispersion, rise)
     found["aic"] = aic + rise + 2 * sign * np.append(0, df[1:])
     layout = base.posed.likelihood.table_labels.single
     table = {
@@ -148,9 +169,10 @@ def single_terms(
 
     scaled = conventions.estimated_dispersion
     left = base.df_residual - df if sign > 0 else base.df_residual
-    df = found["reference"]
+    scale = np.where(held, dispersion, (deviance if sign > 0 else base.deviance) / left)
+    df, left = found["reference"], np.where(held, df_residual, left)
     if test == "F":
-        ratio = found["drop"] / df / ((deviance if sign > 0 else base.deviance) / left)
+        ratio = found["drop"] / df / scale
         table |= {"F value": np.where(df > 0, ratio, np.nan), "Pr(>F)": f_tail(ratio, df, left)}
     elif test == "Wald" and conventions.least_squares:
         ratio = np.where(df > 0, found["statistic"] / df, np.nan)
@@ -160,7 +182,7 @@ def single_terms(
             "LRT": ("scaled dev." if scaled else "LRT", np.append(np.nan, np.abs(rise[1:]))),
             "Rao": (
                 "scaled Rao sc." if scaled else "Rao score",
-                found["statistic"] / base.dispersion,
+                found["statistic"] / np.where(held, dispersion, base.dispersion),
             ),
             "Wald": ("Wald", found["statistic"]),
         }[test]

@@ -44,6 +44,8 @@ class Conventions:
         Whether the likelihood only compares rows within sets, so that risks are relative.
     weights_count_subjects
         Whether `nobs` is the sum of the weights.
+    maximises_dispersion
+        Whether the log-likelihood is reported at the best dispersion, and not at the mean deviance.
     """
 
     estimated_dispersion: bool = False
@@ -57,6 +59,7 @@ class Conventions:
     models_mean: bool = False
     partial: bool = False
     weights_count_subjects: bool = False
+    maximises_dispersion: bool = False
 
 
 @dataclass(eq=False, slots=True)

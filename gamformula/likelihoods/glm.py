@@ -53,6 +53,7 @@ class Glm(RowLikelihood):
         return Conventions(
             least_squares=self.least_squares,
             models_mean=True,
+            maximises_dispersion=self.family.name == "tweedie" and 1 < (self.family.power or 0) < 2,
             estimated_dispersion=not self.family.fixed_dispersion,
             residual_types=("response", *RESIDUAL_TYPES[:3])
             if self.least_squares

@@ -86,7 +86,10 @@ class Ordinal(RowLikelihood):
 
     @property
     def nobs(self) -> float:
-        return len(self.codes) if self.weights is None else float(self.weights.sum())
+        if self.weights is None:
+            return len(self.codes)
+        # Weights that average less than one cannot be counts of subjects.
+        return float(max(self.weights.sum(), np.count_nonzero(self.weights)))
 
     def response(self) -> dict[str, Floats]:
         return {"level": self.codes.astype(float)}

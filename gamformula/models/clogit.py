@@ -64,6 +64,7 @@ def _set_counts(part: Problem) -> Integers:
 
 
 def _predict_chances(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> Any:
+    """Each row's chance of being a case: given its set's cases, or for "response" given one."""
     if wanted:
         raise GamformulaError(
             'The chances of a matched fit have no standard errors. Use type="lp" or "risk".'
@@ -71,14 +72,16 @@ def _predict_chances(model: FittedModel, newdata: Any, type: str, wanted: Uncert
     if newdata is None:
         return diagnostics.fitted(model)
     frame, recipe = as_frame(newdata), model.recipe
-    target = target_of(model, frame, response=True)
+    target = target_of(model, frame, response=type == "expected")
     rows = target.rows
     sets = cross_strata(recipe.values(recipe.strata, frame, model.call.environment))
     codes = cast(Factor, sets).codes[rows.complete]
     if not len(codes):
         return target.wrap(np.empty(0))
-    label = response_label(recipe.formula)
-    is_case = _cases(rows.response, label, frame.index[rows.complete])
+    if type == "expected":
+        is_case = _cases(rows.response, response_label(recipe.formula), frame.index[rows.complete])
+    else:
+        is_case = ~pd.Index(codes).duplicated()
     # Rows whose set is missing go to set 0, with no weight.
     own = Conditional(is_case, codes + 1, (codes >= 0).astype(float))
     eta = linear_predictor(model, rows).values
@@ -98,8 +101,11 @@ class ClogitKind(RelativeRiskKind):
     title = "conditional logistic regression"
     specials = ("strata", "cluster")
     ratio = "Odds ratio"
-    prediction_types = ("lp", "risk", "terms", "link", "expected")
-    own_predictions = (*RelativeRiskKind.own_predictions, (("expected",), _predict_chances))
+    prediction_types = ("lp", "risk", "terms", "link", "expected", "response")
+    own_predictions = (
+        *RelativeRiskKind.own_predictions,
+        (("expected", "response"), _predict_chances),
+    )
     figures = (*RelativeRiskKind.figures, _n_sets)
     plots = (("influence", matched_sets.plot_influence),)
 

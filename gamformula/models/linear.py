@@ -100,7 +100,12 @@ class GlmKind(ModelKind):
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
         title, formula, *others = lines
         title = _additive(model, title) + (", with Firth's penalty" if self.firth else "")
-        lines = [title, formula, f"Family: {self.family.name}, link: {self.family.link.name}"]
+        power = f", power: {self.family.power:g}" if self.family.name == "tweedie" else ""
+        lines = [
+            title,
+            formula,
+            f"Family: {self.family.name}{power}, link: {self.family.link.name}",
+        ]
         if (levels := model.recipe.response_levels) is not None:
             lines.append(f"Event: {' or '.join(map(repr, levels[1:]))}, against {levels[0]!r}")
         return lines + others

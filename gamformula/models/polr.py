@@ -83,6 +83,13 @@ class PolrKind(ModelKind):
                 f"{listing(response.levels, 8)}. To choose the order, write ordered({label}, "
                 "levels=c(...)) or make the column an ordered Categorical.",
             )
+        if rows.weights is not None and (mean := rows.weights[rows.weights > 0].mean()) < 0.9:
+            yield Note(
+                "small-weights",
+                f"The weights average {mean:.3g}, and polr takes them as counts of subjects, so "
+                "its standard errors and tests are those of a smaller study. Give counts, or for "
+                "sampling weights use robust().",
+            )
 
     @property
     def ratio(self) -> str | None:

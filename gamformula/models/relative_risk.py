@@ -103,7 +103,7 @@ def _null_tests(model: FittedModel) -> Tests:
         working, zero = solution.working, np.zeros(solution.working.size)
         null, penalty = working.evaluate(zero), np.diag(working.ridge)
         found["Score"] = inverse_form(null.information.dense() + penalty, null.score)[0]
-        if model.is_robust:
+        if model.is_robust and len(model.clusterings) < 2:
             clusters = model.clusters
             products = working.total(
                 lambda part: part.likelihood.score_products(part.at(zero), 1.0, clusters)

@@ -4,18 +4,16 @@ import hashlib
 import io
 import json
 import os
-import shutil
-import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gamformula.errors import GamformulaError
+from gamformula.files import as_path, replacing
 from gamformula.saving.schema import VERSION
 
 FORMAT = "gamformula fit"
@@ -29,34 +27,15 @@ class Damaged(ValueError):
     """The file's content breaks the format."""
 
 
-def _as_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
-        raise GamformulaError(f"path must be the name of a file, not {path!r:.60}.")
-    return Path(os.path.realpath(os.path.expanduser(os.fsdecode(path))))
-
-
 def _array_name(number: int) -> str:
     return f"arrays/{number}.npy"
 
 
 def write_archive(path: object, content: dict[str, Any], arrays: Sequence[NDArray[Any]]) -> None:
-    """Write beside `path` and then rename, so that `path` never holds part of a file."""
-    target = _as_path(path)
-    draft = target.parent / f".{uuid.uuid4().hex}.part"
+    """Write a file, which takes the place of any earlier one only once it is whole."""
     document = {"format": FORMAT, "version": VERSION, "n_arrays": len(arrays)} | content
-    try:
-        try:
-            with open(draft, "xb") as file:
-                if target.exists():
-                    shutil.copymode(target, draft)
-                _fill(file, document, arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise GamformulaError(f"Cannot write {path}: {error.strerror}.") from error
+    with replacing(path) as file:
+        _fill(file, document, arrays)
 
 
 def _fill(file: Any, document: dict[str, Any], arrays: Sequence[NDArray[Any]]) -> None:
@@ -91,7 +70,7 @@ def reading(path: object) -> Iterator[None]:
 
 def read_archive(path: object) -> tuple[dict[str, Any], list[NDArray[Any]]]:
     """Read the document and the arrays. Call this within `reading`."""
-    source = _as_path(path)
+    source = as_path(path)
     if not source.is_file():
         raise GamformulaError("there is no such file.")
     if not os.access(source, os.R_OK):

@@ -6,6 +6,7 @@ JSON's own values stand for themselves, and its lists for tuples. Anything else 
 
 import datetime
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from decimal import Decimal
@@ -80,6 +81,8 @@ def _array_parts(values: Any) -> Parts:
     if isinstance(values, pd.Categorical):
         names = ("codes", "categories", "ordered")
         return "categorical", {name: getattr(values, name) for name in names}
+    if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):
+        return _array_parts(values.__arrow_array__().to_pandas().array)
     dtype = None if isinstance(values, np.ndarray) else str(values.dtype)
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         return "zoned", {"utc": values.tz_convert(None).to_numpy(), "zone": str(values.tz)}
@@ -95,10 +98,23 @@ def _array_parts(values: Any) -> Parts:
 
 def _items(codes: NDArray[Any], items: tuple[Any, ...], dtype: str | None) -> Any:
     values = np.fromiter([*items, None], dtype=object)[codes]
-    # Before pandas 3, "str" named a NumPy type, and text was held as objects.
-    if dtype is None or isinstance(pd.api.types.pandas_dtype(dtype), np.dtype):
-        return values
-    return pd.array(values, dtype=dtype)
+    # Before pandas 3, "str" named a NumPy type, and text was held as objects. Arrow's decimals and
+    # dictionaries have names that pandas cannot read back.
+    try:
+        is_plain = dtype is None or isinstance(pd.api.types.pandas_dtype(dtype), np.dtype)
+    except (TypeError, NotImplementedError):
+        is_plain = True
+    return values if is_plain else pd.array(values, dtype=dtype)
+
+
+def _zoned(utc: NDArray[Any], zone: str) -> Any:
+    """dateutil's zones are written as "tzfile('/usr/share/zoneinfo/Europe/Oslo')" and the like."""
+    found: Any = {"tzutc()": "UTC", "tzlocal()": "UTC"}.get(zone, zone)
+    if named := re.fullmatch(r"tzfile\('(?:.*/zoneinfo/)?(.*)'\)", zone):
+        found = named[1]
+    elif shifted := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", zone):
+        found = datetime.timezone(datetime.timedelta(seconds=int(shifted[1])))
+    return pd.DatetimeIndex(utc, tz="UTC").tz_convert(found).array
 
 
 def _nullable(values: NDArray[Any], missing: NDArray[Any], dtype: Any) -> Any:
@@ -196,7 +212,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "categorical": lambda codes, categories, ordered: pd.Categorical.from_codes(
         codes, categories, ordered
     ),
-    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "zoned": _zoned,
     "nullable": _nullable,
     "items": _items,
 }

@@ -118,11 +118,12 @@ RECORDS = {
         Conventions,
         "estimated_dispersion absorbs_constant holds_extra residual_types dispersion_counts "
         "sum_of_squares depends_on_design least_squares models_mean partial "
-        "weights_count_subjects",
+        "weights_count_subjects "
+        "maximises_dispersion",
     ),
     "risk sets": Record(RiskSets, "ranks strata runs last before events"),
     "jumps": Record(Jumps, "log_hazard relative_variance slopes"),
-    "baseline": Record(Baseline, "times grid counts records jumps bases"),
+    "baseline": Record(Baseline, "times grid counts records jumps bases entries"),
     "concordance": Record(Concordance, "estimate se"),
     "search": Record(
         Search,

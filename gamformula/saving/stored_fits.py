@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from gamformula.design.conversion import without_views
 from gamformula.design.environment import Environment
 from gamformula.design.functions.table import builtin
 from gamformula.design.smooth_options import OPTIONS
@@ -78,16 +79,32 @@ def save(model: FittedModel, path: object, data: bool) -> None:
 
 
 def _rows_to_save(data: TrainingData) -> dict[str, Any]:
-    frame = data.dataset.whole()
-    savable = [key in data.dataset.used or _is_savable(column) for key, column in frame.items()]
+    frame = without_views(data.dataset.whole())
+    savable = [_is_savable(column) for _, column in frame.items()]
+    needed = [
+        key
+        for key, fits in zip(frame, savable, strict=True)
+        if not fits and key in data.dataset.used
+    ]
+    if needed or not _is_savable(frame.index):
+        raise GamformulaError(
+            f"Cannot save the data: the format has no place for {listing(needed) or 'its index'}. "
+            "Convert that to numbers, text or dates, or save with data=False."
+        )
     wanted = np.union1d(data.rows.rows, data.rows.omitted)
     return {"frame": frame.loc[:, savable], "rows": None if len(wanted) == len(frame) else wanted}
 
 
-def _is_savable(column: pd.Series) -> bool:
+def _is_savable(column: pd.Series | pd.Index) -> bool:
+    """Whether values can be written, and read again."""
+    encode = Encoder({})
     try:
-        Encoder({})(column.reset_index(drop=True))
-    except Unsavable:
+        decode(
+            encode(column.reset_index(drop=True) if isinstance(column, pd.Series) else column),
+            encode.arrays,
+            {},
+        )
+    except (ValueError, TypeError, LookupError, NotImplementedError):
         return False
     return True
 

@@ -94,6 +94,9 @@ class Criterion:
             rows.append(block)
         parts = np.vstack(rows)
         moves = -(hessian @ (parts * theta).T).T
+        # An exact fit leaves no dispersion to take the logarithm of. None can be better.
+        if problem.likelihood.conventions.estimated_dispersion and deviance <= 0:
+            return Judged(-np.inf, lambda: (np.zeros(len(parts)), np.eye(len(parts))))
         local = _Local(problem, theta, deviance, inverse, parts, moves, drift)
         judged = self._reml(local) if self.name == "REML" else self._gcv(local)
         return judged if np.isfinite(judged.value) else _REFUSED

@@ -48,6 +48,15 @@ def _free_memory(client: Any) -> float:
     return float(sum(max((w["memory_limit"] or 0) - w["metrics"]["memory"], 0) for w in workers))
 
 
+def _is_lost(client: Any, values: list[Any]) -> bool:
+    """Whether a client has forgotten values that it held, as it does when it is restarted."""
+    if client is None:
+        return False
+    from distributed import futures_of
+
+    return any(future.cancelled() for future in futures_of(values[0]))
+
+
 def _quietly(function: Callable[..., T], *arguments: Any) -> T:
     with np.errstate(all="ignore"):
         return function(*arguments)
@@ -91,7 +100,7 @@ class Partitions:
 
     def current(self) -> list[Any]:
         """The values, for the scheduler of the moment: the fit's own cluster may have closed."""
-        if self._held is None or self._held[0] is not _active_client():
+        if self._held is None or self._held[0] is not _active_client() or _is_lost(*self._held):
             return self.first(self._lazy)
         return self._held[1]
 

@@ -17,7 +17,7 @@ from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.criteria import Criterion, Judged
 from gamformula.solvers.existence import Runaway
 from gamformula.solvers.newton import Ascent, maximise
-from gamformula.solvers.problem import Control, Problem
+from gamformula.solvers.problem import Control, Penalty, Problem
 from gamformula.solvers.target_df import meet_degrees_of_freedom
 
 # How far a log lambda may go from where it starts, and in one step.
@@ -29,6 +29,8 @@ QUADRATIC_ROUNDS = 3
 GAIN = 1e-9
 # A smooth left with less than this share of its first information has run to infinity.
 COLLAPSED = 1e-4
+# So has one that bends the link by more than this, if a chance or a rate falls as far.
+FARTHEST = 50.0
 
 
 @dataclass(eq=False)
@@ -93,18 +95,37 @@ def climb_and_smooth(
         empty = abs(evaluation.information.diagonal()) < 1e-12 * evaluation.magnitude
         refuse_constant([p.label for p in problem.penalties if empty[p.columns].all()])
     ascent = _climb(problem, theta, control, evaluation, reference)
-    if ascent.runaway is not None or problem.likelihood.conventions.estimated_dispersion:
+    if ascent.runaway is not None:
         return ascent
     # Where a curve separates the outcomes, its lambda falls with its information and holds nothing.
     final = ascent.evaluation or ascent.problem.evaluate(ascent.theta)
     gone = final.information.diagonal() < COLLAPSED * reference.diagonal()
     direction = np.zeros(problem.size)
+    gone &= not problem.likelihood.conventions.estimated_dispersion
     for penalty in problem.penalties:
-        if gone[penalty.columns].all():
+        if gone[penalty.columns].all() or _separates(ascent, penalty):
             direction[penalty.columns] = ascent.theta[penalty.columns]
     if not direction.any():
         return ascent
     return replace(ascent, runaway=Runaway(direction, np.zeros((problem.size, 0))), smoothed=True)
+
+
+def _separates(ascent: Ascent, penalty: Penalty) -> bool:
+    """Whether a smooth's bends take some rows so far that they have lost all their information."""
+    problem, bends = ascent.problem, np.zeros(ascent.problem.design.width)
+    rough = penalty.columns[penalty.penalised]
+    bends[rough] = ascent.theta[rough]
+
+    def count(part: Problem) -> int:
+        if not (far := np.abs(part.design.matvec(bends)) > FARTHEST).any():
+            return 0
+        weights, counted = (
+            part.likelihood.working(part.at(ascent.theta)).weight,
+            part.row_weights > 0,
+        )
+        return int(np.count_nonzero(far & counted & (weights < np.exp(-FARTHEST) * weights.max())))
+
+    return not problem.likelihood.conventions.least_squares and bool(problem.total(count))
 
 
 def refuse_constant(labels: Sequence[str]) -> None:

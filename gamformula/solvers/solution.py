@@ -140,11 +140,19 @@ class Solution:
     def loglik(self) -> float:
         """The log-likelihood as it is reported, without penalties."""
         theta, working = self.theta, self.working
-        with np.errstate(all="ignore"):
-            scale = 1.0
-            if working.likelihood.conventions.estimated_dispersion:
-                scale = self.deviance / working.total(lambda part: part.likelihood.scale_count())
+
+        @np.errstate(all="ignore")
+        def at(scale: float) -> float:
             return float(working.total(lambda part: part.likelihood.loglik(part.at(theta), scale)))
+
+        if not working.likelihood.conventions.estimated_dispersion:
+            return at(1.0)
+        scale = self.deviance / working.total(lambda part: part.likelihood.scale_count())
+        if not (working.likelihood.conventions.maximises_dispersion and scale > 0):
+            return at(scale)
+        from scipy.optimize import minimize_scalar
+
+        return -minimize_scalar(lambda x: -at(scale * np.exp(x)), (0, 0.2), tol=1e-6).fun
 
     @property
     def n_parameters(self) -> float:

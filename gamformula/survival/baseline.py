@@ -14,6 +14,16 @@ from gamformula.likelihoods.time_varying import TimeColumns, log_risks, windows
 from gamformula.solvers.covariance import Covariance
 from gamformula.survival.curve import Curve
 
+# Differences of running sums lose their digits if the log hazards lie further apart than this.
+WIDEST_RANGE = 20.0
+
+
+def _entries(cox: Cox, weights: Floats) -> Floats:
+    keys = np.array([cox.centring_groups(), cox.follow_up.start])[:, weights > 0]
+    (strata, ranks), codes = np.unique(keys, axis=1, return_inverse=True)
+    counts = np.bincount(codes.ravel(), weights[weights > 0])
+    return np.array([strata, cox.follow_up.times[ranks], counts])
+
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
@@ -29,6 +39,8 @@ class Baseline:
         The number of rows in each stratum.
     bases
         The basis of each coefficient that varies with time, shape (width, k).
+    entries
+        If rows enter late: the stratum, time and weighted count of each entry, shape (3, m).
     """
 
     times: Floats
@@ -37,6 +49,7 @@ class Baseline:
     records: Integers
     jumps: Jumps
     bases: tuple[Floats, ...]
+    entries: Floats | None = None
 
     @classmethod
     def of(cls, cox: Cox, at: Point) -> "Baseline":
@@ -63,6 +76,7 @@ class Baseline:
             np.bincount(cox.centring_groups(), weights > 0).astype(np.intp),
             jumps,
             bases,
+            None if cox.follow_up.start is None else _entries(cox, weights),
         )
 
     @property
@@ -74,6 +88,9 @@ class Baseline:
         return self.grid.accumulate(np.exp(self.jumps.log_hazard + eta))
 
     def _time_columns(self, at: Point) -> TimeColumns:
+        if not self.bases:
+            columns, nothing = np.arange(at.design.width), np.empty((0, at.design.n_rows))
+            return TimeColumns(at.design, columns, nothing, np.empty(0), (), ())
         return replace(TimeColumns.of(at.design, self.times[:0]), bases=self.bases)
 
     def curve(self, row: Point, stratum: int, covariance: Covariance) -> Curve:
@@ -93,9 +110,9 @@ class Baseline:
         variance += covariance.of_rows(Design.of_columns(gradient))
         cumhaz, times, records = np.cumsum(hazard), self.grid_times[own], int(self.records[stratum])
         n_risk, n_event, n_censor = self.counts[:, own]
-        return Curve(
-            times, n_risk, n_event, n_censor, np.exp(-cumhaz), cumhaz, np.sqrt(variance), records
-        )
+        entries = None if self.entries is None else self.entries[1:, self.entries[0] == stratum]
+        estimates = np.exp(-cumhaz), cumhaz, np.sqrt(variance)
+        return Curve(times, n_risk, n_event, n_censor, *estimates, records, entries=entries)
 
     def _ranks(self, times: Floats) -> Integers:
         """The last of our times that each new one reaches, give or take rounding; -1 if none."""
@@ -111,8 +128,9 @@ class Baseline:
         grid, jumps, ends = self.grid, self.jumps, self._ranks(stop)
         begins = np.full_like(ends, -1) if start is None else self._ranks(start)
         low, high = grid.within(FollowUp(self.times, ends, begins, strata), begins, ends)
-        if self.bases:
-            return self._expected_varying(at, low, high)
+        logs = jumps.log_hazard[np.isfinite(jumps.log_hazard)]
+        if self.bases or (len(logs) and np.ptp(logs) > WIDEST_RANGE):
+            return self._expected_by_window(at, low, high)
         largest = group_maxima(jumps.log_hazard, grid.heads[:-1], len(grid) + 1)[grid.heads]
         largest[np.isneginf(largest)] = 0
         hazard, some = np.exp(jumps.log_hazard - largest[:-1]), low <= high
@@ -124,11 +142,13 @@ class Baseline:
         drift = risk * rows.over_follow_up(hazard * jumps.slopes)
         return expected, variance, at.design.dense().T * expected - drift
 
-    def _expected_varying(
+    def _expected_by_window(
         self, at: Point, low: Integers, high: Integers
     ) -> tuple[Floats, Floats, Floats]:
+        """Add each row's hazards one by one, where running sums cannot be shared."""
         columns, jumps = self._time_columns(at), self.jumps
         eta, slopes = columns.predictors(at)
+        slopes = slopes.reshape(-1, len(self.grid))
         covariates = columns.covariates + columns.centres[:, None]
         expected, variance = np.zeros((2, len(eta)))
         gradient = np.zeros((at.design.width, len(eta)))

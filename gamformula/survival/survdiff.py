@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from gamformula.errors import GamformulaError
+from gamformula.reports.frame import Frame
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
@@ -36,7 +37,7 @@ class SurvivalTest(Report):
     df: int
     p_value: float
     table: Table
-    variance: Table
+    variance: Frame
 
 
 def survdiff(
@@ -104,5 +105,5 @@ def survdiff(
         f"p= {p_value_text(p_value, 3)}"
     )
     parts = (f"{title}: {rows.description}", table, verdict)
-    variance = Table(found.variance, index=labels, columns=labels)
+    variance = Frame(found.variance, index=labels, columns=labels)
     return SurvivalTest(parts, found.statistic, found.df, p_value, table, variance)

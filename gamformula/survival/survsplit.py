@@ -15,7 +15,7 @@ from gamformula.design.variables import empty_intervals
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.nodes import Call, Name, Node
 from gamformula.formula.terms import parse_formula
-from gamformula.reports.table import Table
+from gamformula.reports.frame import Frame
 from gamformula.survival.arguments import Times, read_times
 from gamformula.survival.grouped_times import right_censored
 from gamformula.survival.split import Episodes, split_follow_up
@@ -30,7 +30,7 @@ def survsplit(
     id: str | None = None,
     env: Mapping[str, Any] | None = None,
     trusted: bool = True,
-) -> Table:
+) -> pd.DataFrame:
     """Cut each row's follow-up at given times, as R's `survSplit` does.
 
     Parameters
@@ -49,7 +49,7 @@ def survsplit(
 
     Returns
     -------
-    Table
+    DataFrame
         A row for each episode: the kept columns, its start and stop, its status as 0 or 1, and its
         period. Plain columns in `Surv` keep their names; otherwise the names are `tstart`, `tstop`
         and `event`.
@@ -107,7 +107,7 @@ def survsplit(
     result = pd.concat([repeated, pd.DataFrame(added)], axis=1)
     if all(name in names for name in frame.columns):
         result = result[list(dict.fromkeys([*frame.columns, *names]))]
-    return Table(result)
+    return Frame(result)
 
 
 def _response_names(response: Node | None, has_start: bool) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from gamformula.design.frames import as_frame
+from gamformula.design.frames import Columns, as_frame
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.figure import stored_as
@@ -115,7 +115,7 @@ def _subjects(model: FittedModel, newdata: Any) -> tuple[Point, list[str], Any]:
         any_time = parse_expression(f"rep(0, {len(frame)})")
         recipe = replace(recipe, formula=replace(recipe.formula, response=any_time))
     names = {name for node in recipe.strata for name in node.names()} & set(recipe.columns)
-    placed = bool(names) and names <= set(map(str, frame.columns))
+    placed = bool(names) and all(name in Columns(frame) for name in names)
     rows = recipe.replay(frame, model.call.environment, response=varying, strata=placed)
     if not rows.complete.all():
         raise GamformulaError(

@@ -23,6 +23,7 @@ from gamformula.inference.resamples import Draw, Resample, Units
 from gamformula.inference.tails import cutoff, limit_labels
 from gamformula.lazy import cached_property
 from gamformula.plots.inference import bootstrap_distributions
+from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
@@ -157,7 +158,7 @@ class Bootstrap(Printable):
     @property
     def replicates(self) -> pd.DataFrame:
         """A row for each resample, and a column for each element of the statistic."""
-        return pd.DataFrame(self._replicates, columns=self._labels, copy=True)
+        return Frame(self._replicates, columns=self._labels, copy=True)
 
     @property
     def _finite(self) -> pd.DataFrame:

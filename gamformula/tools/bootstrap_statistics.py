@@ -11,10 +11,10 @@ from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.empirical import unit_scores
+from gamformula.inference.multiway import clustered
 from gamformula.inference.profile import Profiler
 from gamformula.inference.replicates import Refitter, Unfitted
 from gamformula.inference.resamples import Resample, Units
-from gamformula.inference.sandwich import sandwich
 from gamformula.lazy import cached_property
 from gamformula.solvers.solution import Solution
 from gamformula.tools.quantities import Quantity, named, of_expression
@@ -68,8 +68,8 @@ class OfParameters:
             found = self.refit(resample)
             covariance = found.covariance * found.dispersion
             if (robust := model.robust) is not None:
-                clusters = None if model.clusters is None else resample.split(model.clusters)
-                covariance = sandwich(found, robust.kind, clusters, robust.small_sample)
+                ways = [resample.split(way) for way in model.clusterings]
+                covariance = clustered(found, robust.kind, ways, robust.small_sample)
         return np.sqrt(covariance.of_combinations(self._gradients(found.params)).diagonal())
 
     def _profiler(self, solution: Solution, column: int) -> Profiler:

@@ -20,6 +20,7 @@ from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
 from gamformula.tools.resampled_fits import FittedRows, scored
+from gamformula.tools.robust import clustering_notes
 
 KINDS = ("folds", "subsample", "bootstrap")
 FOLDS = 10
@@ -246,6 +247,7 @@ def validation_run(
         notes, failed = _notes(model, scores, name), sum(bool(score.failure) for score in scores)
     if np.isnan(losses).all():
         raise GamformulaError(" ".join(["No split could be scored.", *notes]))
+    notes += clustering_notes(model) if groups is None and not _is_labels(folds) else []
     if frequencies(likelihood) is not None:
         notes.append(
             "Each row stands for several subjects, who are held out together. To split them, "

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.conversion import without_views
 from gamformula.errors import GamformulaError, listing, one_of
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.influence import influence_measures, parameter_changes, variance_inflation
+from gamformula.reports.frame import Frame
 from gamformula.reports.table import Table
 from gamformula.tools.new_rows import target_of
 from gamformula.tools.prediction import by_term
@@ -72,7 +74,7 @@ def dfbeta(model: FittedModel) -> pd.DataFrame:
 
 def augment(model: FittedModel) -> pd.DataFrame:
     """Give the model's columns of the data beside `fitted`, `resid` and those of `influence`."""
-    table = model.data.dataset.used_frame().iloc[model.data.shown_rows].copy()
+    table = Frame(without_views(model.data.dataset.used_frame()).iloc[model.data.shown_rows].copy())
     added = {"fitted": fitted(model), "resid": residuals(model), **dict(influence(model).items())}
     for name, values in added.items():
         if values.ndim == 1:

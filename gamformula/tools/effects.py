@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamformula.design.conversion import without_views
+from gamformula.design.frames import with_levels
 from gamformula.errors import GamformulaError, fraction, listing, one_of
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY, Scale
 from gamformula.formula.response import response_label
 from gamformula.reports.table import Table
-from gamformula.tools.new_rows import check_estimable
+from gamformula.tools.new_rows import check_estimable, column_means
 from gamformula.tools.prediction import Prediction, linear_predictor, on_scale
 from gamformula.tools.typical_values import (
     bystanders,
@@ -66,9 +68,34 @@ def effects(
         f"{quantity(model, type)}, with {100 * level:g}% confidence limits",
         f"Held at {', '.join(filter(None, held))}" if any(held) else "",
         "Averaged over the fitted rows" if average else "",
+        _relative_text(model) if model.conventions.partial else "",
+        _exposure_text(model, average) if type == "response" else "",
         reference_text(model),
     ]
     return _beside(settings.drop(columns=single).loc[found.index], found, lines)
+
+
+def _relative_text(model: FittedModel) -> str:
+    """Say which row has a risk of 1: as in R, columns of 0 and 1 are not centred."""
+    pieces, means = [], column_means(model)
+    for term in (term for term in model.recipe.terms if not term.varies_in_time):
+        own = means[model.recipe.term_columns[term.label]]
+        if term.smooths or (own.any() and len(own) > 1):
+            pieces.append(f"{term.label} at its mean")
+        elif term.names == (term.label,):
+            pieces.append(f"{term.label} = {own[0]:.4g}")
+        else:
+            pieces.append(f"{term.label} at its {'mean' if own.any() else 'reference level'}")
+    return f"Relative to {listing(pieces, 12)}" if pieces else ""
+
+
+def _exposure_text(model: FittedModel, average: bool) -> str:
+    """Say that a mean is for the exposure in the offset, and is no rate for one unit of it."""
+    names = dict.fromkeys(name for node in model.recipe.offsets for name in node.names())
+    if not (names := {name: None for name in names if name in extents(model)}):
+        return ""
+    where = "each row's own, unless it is set" if average else "at the value shown"
+    return f"The offset is included: the exposure {listing(names)} is {where}"
 
 
 def _varied(model: FittedModel, variables: object, at: Any) -> dict[str, Any]:
@@ -109,8 +136,8 @@ def _averaged(
 ) -> pd.DataFrame:
     """The same as `predicted_at`, but each is the mean over the fitted rows."""
     data, names = model.data, list(extents(model))
-    frame = data.dataset.frame[[data.dataset.columns[name] for name in names]]
-    frame = frame.take(data.rows.rows).set_axis(names, axis=1)
+    frame = without_views(with_levels(data.dataset.used_frame().rename(columns=str), names))
+    frame = frame[names].take(data.rows.rows).reset_index(drop=True)
     frame = completed(model, frame.drop(columns=list(bystanders(model))))
     weights, found = np.ones(len(frame)) if data.rows.weights is None else data.rows.weights, []
     for position in range(len(settings)):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gamformula.arrays import Floats
-from gamformula.design.frames import as_frame
+from gamformula.design.frames import Columns, as_frame
 from gamformula.design.matrix import Design
 from gamformula.design.time_terms import time_of, timeless, with_hinges
 from gamformula.errors import GamformulaError, fraction
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import EXPONENTIAL, Transform
 from gamformula.likelihoods.hazard import LogHazard
-from gamformula.survival.arguments import numbers
+from gamformula.survival.arguments import read_times
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction, point_at, posed_point
@@ -24,7 +24,7 @@ _SURVIVAL = Transform(lambda x: np.exp(-np.exp(x)), lambda x: np.exp(x - np.exp(
 
 
 def _not_negative(argument: str, given: Any) -> list[float]:
-    if (values := numbers(argument, given)).min() < 0:
+    if (values := read_times(argument, given)).min() < 0:
         raise GamformulaError(f"{argument} must be 0 or more, not {values.min():g}.")
     return list(values.tolist())
 
@@ -71,7 +71,7 @@ def _curves_of(
     rows, times = target.rows, np.zeros(target.rows.design.n_rows)
     if needs_time:
         time = time_of(recipe.formula)
-        if not set(time.names()) & set(map(str, frame.columns)):
+        if not any(name in Columns(frame) for name in time.names()):
             raise GamformulaError(f"Give times=, or {time.label} as a column of newdata.")
         times = np.asarray(recipe.values([time], frame, model.call.environment)[0])[rows.complete]
         _not_negative(time.label, np.append(times[~np.isnan(times)], 0))

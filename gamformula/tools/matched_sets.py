@@ -11,6 +11,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.inference.set_diagnostics import SetInfluence, set_influence
 from gamformula.likelihoods.conditional import Conditional
 from gamformula.plots import canvas
+from gamformula.reports.frame import Frame
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
 from gamformula.tools.plot import Names, draw_influence
@@ -28,7 +29,7 @@ def _by_set(model: FittedModel, values: dict[str, Floats]) -> pd.DataFrame:
     """Put values of the informative sets under the sets' labels."""
     shown = np.flatnonzero(cast(Conditional, model.solution.posed.likelihood).informative)
     index = pd.Index(list(model.recipe.strata_levels), name="set")[shown]
-    return pd.DataFrame({name: column[shown] for name, column in values.items()}, index)
+    return Frame({name: column[shown] for name, column in values.items()}, index)
 
 
 def dfbeta_by_set(model: FittedModel) -> pd.DataFrame:

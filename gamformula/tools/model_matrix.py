@@ -18,7 +18,7 @@ from gamformula.design.operands import RowError
 from gamformula.design.values import Matrix
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.terms import parse_formula
-from gamformula.reports.table import Table
+from gamformula.reports.frame import Frame
 
 
 def model_matrix(
@@ -30,7 +30,7 @@ def model_matrix(
     contrasts: Mapping[str, Any] | None = None,
     env: Mapping[str, Any] | None = None,
     trusted: bool = True,
-) -> Table:
+) -> pd.DataFrame:
     """Write out the columns that a formula makes, as R's `model.matrix` does.
 
     Parameters
@@ -42,7 +42,7 @@ def model_matrix(
 
     Returns
     -------
-    Table
+    DataFrame
         One column for each coefficient, on the data's index.
 
     Examples
@@ -75,7 +75,7 @@ def model_matrix(
     if na_action == "exclude":
         rows = np.union1d(rows, made.omitted)
         matrix = matrix.reindex(rows)
-    return Table(matrix.set_axis(frame.index.take(rows)))
+    return Frame(matrix.set_axis(frame.index.take(rows)))
 
 
 def _basis(function: Callable[..., Matrix], x: ArrayLike, **options: Any) -> Floats:
@@ -184,7 +184,7 @@ def poly(x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Floats:
     return _basis(bases.poly, x, degree=degree, raw=raw)
 
 
-def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Table:
+def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> pd.DataFrame:
     """Make a frame of every combination of values, the first changing fastest, as in R.
 
     Parameters
@@ -214,7 +214,7 @@ def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Ta
         grid[name] = axis.take(np.arange(size) // stride % len(axis) if size else [])
         grid[name].index = pd.RangeIndex(size)
         stride *= len(axis)
-    return Table(grid)
+    return Frame(grid)
 
 
 def _axis(name: str, values: Any) -> pd.Series:

@@ -6,14 +6,28 @@ from itertools import pairwise
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, listing, warn
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import term_tables
 from gamformula.inference.bootstrap_test import bootstrap_p_value
 from gamformula.inference.nesting import is_nested
+from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
 from gamformula.tools import term_tests
-from gamformula.tools.term_tests import analysis_title, shared_columns, table_of_tests, tester_for
+from gamformula.tools.random_groups import grouped_effects
+from gamformula.tools.term_tests import (
+    analysis_title,
+    held_lines,
+    shared_columns,
+    table_of_tests,
+    tester_for,
+)
+
+SIMULATIONS = 999
+
+
+def _random(model: FittedModel) -> list[str]:
+    return [smooth.label for term in grouped_effects(model.recipe) for smooth in term.smooths]
 
 
 def _same(first: Floats | Integers | None, second: Floats | Integers | None) -> bool:
@@ -67,19 +81,33 @@ def _check_same_likelihood(fits: Sequence[FittedModel]) -> None:
             )
 
 
+def _in_order(first: FittedModel, second: FittedModel) -> tuple[FittedModel, FittedModel]:
+    """The smaller model, and the larger."""
+    size = SharedSmooths.of(first.solution, second.solution).size
+    return (first, second) if size(second.solution) >= size(first.solution) else (second, first)
+
+
 def anova(
-    fits: Sequence[FittedModel], test: str | None, n: int, seed: int | None, n_jobs: int | None
+    fits: Sequence[FittedModel],
+    test: str | None,
+    n: int | None,
+    seed: int | None,
+    n_jobs: int | None,
 ) -> Table:
     """Test each of several nested fits against the one before."""
     if not fits:
         raise GamformulaError("anova needs at least one fit.")
+    given = {"n": n, "seed": seed, "n_jobs": n_jobs}
+    if test != "bootstrap" and (idle := [name for name in given if given[name] is not None]):
+        warn(f'Without test="bootstrap", {"= and ".join(idle)}= has no effect.')
     check_same_rows(fits)
     if len(fits) == 1:
         return term_tests.anova(fits[0], test, 1)
     _check_same_likelihood(fits)
-    largest = max(fits, key=lambda fit: fit.edf)
+    common = SharedSmooths.of(*(fit.solution for fit in fits))
+    largest = max(fits, key=lambda fit: common.size(fit.solution))
     tester = tester_for(largest, test, simulated=test == "bootstrap")
-    pairs = [(a, b) if b.edf >= a.edf else (b, a) for a, b in pairwise(fits)]
+    pairs = [_in_order(*pair) for pair in pairwise(fits)]
     shared = [shared_columns(small, large) for small, large in pairs]
     for number, ((small, large), columns) in enumerate(zip(pairs, shared, strict=True), 1):
         in_memory = small.solution.posed.in_memory
@@ -97,10 +125,16 @@ def anova(
         tester.check(fit.solution, f"of model {number}")
     frame = term_tables.several([fit.solution for fit in fits], shared, tester)
     if test == "bootstrap":
+        count = SIMULATIONS if n is None else n
         found = [
-            bootstrap_p_value(small.solution, large.solution, n, seed, tester.notes, n_jobs)
+            bootstrap_p_value(
+                small.solution, large.solution, count, seed, tester.notes, n_jobs, _random(small)
+            )
             for small, large in pairs
         ]
         frame = frame.iloc[:, :-1].assign(**{"Pr(Boot)": [np.nan, *found]})
     models = (f"Model {number}: {fit.call.formula.text}" for number, fit in enumerate(fits, 1))
-    return table_of_tests(largest, frame, tester, analysis_title(largest), "", *models)
+    held = dict.fromkeys(
+        line for small, large in pairs for line in held_lines(large, small.solution)
+    )
+    return table_of_tests(largest, frame, tester, analysis_title(largest), "", *models, *held)

@@ -13,6 +13,7 @@ from gamformula.inference.proportionality import Transform, time_scale, trend_te
 from gamformula.likelihoods.cox import Cox
 from gamformula.plots.canvas import Target
 from gamformula.plots.proportionality import coefficients_over_time
+from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
 from gamformula.tools.plot import Names, chosen_coefficients
@@ -73,7 +74,7 @@ def schoenfeld_residuals(model: FittedModel, type: str) -> Any:
 
 def _by_event(model: FittedModel, values: Floats, columns: list[str] | None = None) -> Any:
     index = model.data.rows.index[_cox(model).sets.events]
-    return pd.Series(values, index) if columns is None else pd.DataFrame(values, index, columns)
+    return pd.Series(values, index) if columns is None else Frame(values, index, columns)
 
 
 def zph(model: FittedModel, transform: Transform, terms: bool) -> ProportionalHazardsTest:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -16,6 +16,8 @@ from gamformula.design.evaluate import evaluate
 from gamformula.errors import GamformulaError, listing, suggestion
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.expressions import parse_expression
+from gamformula.formula.nodes import Binary, Call, Group, Node, Number
+from gamformula.formula.terms import called
 from gamformula.solvers.constraint import Function
 from gamformula.solvers.solution import Solution
 
@@ -181,10 +183,28 @@ def of_expression(
     names = [name for name in node.names() if name in positions]
     used = np.array([positions[name] for name in names], dtype=np.intp)
 
+    # Wald limits are symmetric in the logarithm of a ratio, so that they stay positive.
+    if is_positive := not equation and _is_positive(node):
+        node = Call("log", (node,))
+
     def many(points: Floats) -> Any:
         return evaluate(node, dict(zip(names, points, strict=True)), environment)
 
-    return _differentiated(model, label or text, used, many)
+    return replace(_differentiated(model, label or text, used, many), exponential=is_positive)
+
+
+def _is_positive(node: Node) -> bool:
+    """Whether an expression is a product of exponentials and positive numbers."""
+    match node:
+        case Group(inner):
+            return _is_positive(inner)
+        case Binary("*" | "/", left, right):
+            return _is_positive(left) and _is_positive(right)
+        case Binary("^", base, _):
+            return _is_positive(base)
+        case Number(value):
+            return value > 0
+    return called(node) in ("exp", "np.exp")
 
 
 def derived(model: FittedModel, of: object) -> list[Quantity]:

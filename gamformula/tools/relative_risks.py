@@ -34,7 +34,12 @@ def stratum_means(model: FittedModel) -> Floats:
     totals = sum_by(rows.strata.codes, weights, len(rows.strata.levels))
     means = np.zeros((rows.design.width, len(totals)))
     sums = rows.design.group_sums(weights, rows.strata.codes, len(totals))
-    means[model.parametric] = sums[model.parametric] / np.where(totals > 0, totals, 1)
+    means[model.parametric] = sums[model.parametric] / np.where(totals > 0, totals, np.nan)
+    if model.estimates.original is not None:
+        # A stratum that was not drawn keeps the means that it has in the data.
+        known = stratum_means(model.estimates.original)
+        missed = np.flatnonzero(totals[: known.shape[1]] == 0)
+        means[:, missed] = known[:, missed]
     return means
 
 

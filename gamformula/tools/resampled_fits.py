@@ -9,6 +9,7 @@ import pandas as pd
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.build import ModelFrame
+from gamformula.design.conversion import without_views
 from gamformula.design.evaluate import evaluate
 from gamformula.design.frames import is_data
 from gamformula.design.operands import take
@@ -44,6 +45,7 @@ _RESPONSES = {
     ("low", "high"): 'Surv({}, {}, type = "interval2")',
 }
 PREFIX = "resampled_"
+CLUSTER = f"{PREFIX}cluster"
 
 
 def scored(
@@ -125,7 +127,7 @@ class FittedRows:
     def of(cls, model: FittedModel, all_columns: bool = False) -> "FittedRows":
         """Gather the columns that the fit reads, or all those of its data."""
         call, dataset, rows = model.call, model.data.dataset, model.data.rows
-        frame = dataset.whole() if all_columns else dataset.used_frame()
+        frame = without_views(dataset.whole() if all_columns else dataset.used_frame())
         columns, loose = {}, {}
         for name, value in call.environment.values.items():
             if _is_by_row(value, len(frame)):
@@ -140,8 +142,9 @@ class FittedRows:
                 shared[name] = PREFIX + name
         robust = call.robust
         if robust is not None and robust.cluster is not None:
-            columns[PREFIX + "cluster"] = model.clusters
-            robust = replace(robust, cluster=PREFIX + "cluster")
+            ways = {f"{CLUSTER}{k}": way for k, way in enumerate(model.clusterings)}
+            columns |= ways
+            robust = replace(robust, cluster=f"~ {' + '.join(ways)}")
         restated = replace(call, keywords=shared, robust=robust)
         return cls(model, restated, frame.take(rows.rows).assign(**columns), loose)
 
@@ -168,9 +171,10 @@ class FittedRows:
                 frame = frame.assign(**{PREFIX + "weights": drawn.weights})
                 call = replace(call, keywords={**call.keywords, "weights": PREFIX + "weights"})
         if resample.units is not None:
-            if PREFIX + "cluster" in frame:
-                clusters = resample.split(self.frame[PREFIX + "cluster"].to_numpy())
-                frame = frame.assign(**{PREFIX + "cluster": clusters})
+            ways = [name for name in frame.columns if str(name).startswith(CLUSTER)]
+            frame = frame.assign(
+                **{way: resample.split(self.frame[way].to_numpy()) for way in ways}
+            )
             if resample.has_own_strata:
                 frame = frame.assign(**{PREFIX + "set": resample.units})
                 formula = update_formula(call.formula, f"~ . + strata({PREFIX}set)")
@@ -248,7 +252,11 @@ class FittedRows:
         )
         fit = FittedModel.of(self.model.kind, call, TrainingData(dataset, own, found), ())
         unseen = refit.unseen(found)[: problem.design.width]
-        return fit.revised(resampled=refit.estimates(found), unseen=unseen if unseen.size else None)
+        return fit.revised(
+            resampled=refit.estimates(found),
+            unseen=unseen if unseen.size else None,
+            original=self.model,
+        )
 
     def predictable(self, trained: FittedModel, resample: Resample) -> Flags:
         """Which fitted rows have no level that is new to a fit that was learnt from a resample."""

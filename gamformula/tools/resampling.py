@@ -11,10 +11,12 @@ from gamformula.fitting.model import FittedModel
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
 from gamformula.inference.resamples import Draw, FromModel, FromResiduals, Units, need_rows
 from gamformula.likelihoods.densities import is_whole
+from gamformula.reports.frame import Frame
 from gamformula.tools.bootstrap_result import Bootstrap, Plan
 from gamformula.tools.bootstrap_statistics import read_statistic
 from gamformula.tools.random_groups import grouped_effects
 from gamformula.tools.resampled_fits import FittedRows, response_columns
+from gamformula.tools.robust import clustering_notes
 
 KINDS = {"pairs": "Pairs", "parametric": "Parametric", "residual": "Residual"}
 # A residual bootstrap that must move more than this share of its responses gets a warning.
@@ -77,7 +79,7 @@ def bootstrap(
     if groups is not None and kind != "pairs":
         raise GamformulaError(f'groups= is for kind="pairs", not "{kind}".')
     clusters = model.clusters if groups is None else model.groups("groups", groups)
-    units, notes = Units.of(solution, clusters), list[str]()
+    units, notes = Units.of(solution, clusters), clustering_notes(model) if groups is None else []
     if not model.estimate_exists:
         notes.append("The estimate does not exist, so its bootstrap is not reliable.")
     if effects := [term.label for term in grouped_effects(model.recipe)]:
@@ -117,6 +119,6 @@ def simulate(model: FittedModel, n: int, seed: Seed) -> pd.DataFrame:
     for note in draw.notes:
         warn(note)
     columns = {(f"sim_{k}", key): values for k, part in parts for key, values in part.items()}
-    frame = pd.DataFrame(columns, rows.rows).reindex(model.data.shown_rows)
+    frame = Frame(columns, rows.rows).reindex(model.data.shown_rows)
     frame.index = model.data.dataset.frame.index[model.data.shown_rows]
     return frame.droplevel(1, axis=1) if len(columns) == n else frame

@@ -8,8 +8,10 @@ import numpy as np
 
 from gamformula.errors import Note, listing, one_of, warn
 from gamformula.fitting.call import Robust
+from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.influence import leverage
+from gamformula.inference.multiway import crossed, signed_sum
 from gamformula.inference.sandwich import KINDS
 
 
@@ -20,15 +22,47 @@ def robust(model: FittedModel, kind: str | None, cluster: Any) -> FittedModel:
         kind = "HC3" if conventions.models_mean else "HC0"
     elif kind is None:
         kind = "HC1" if conventions.least_squares else "HC0"
+    if cluster is not None:
+        cluster = as_formula(cluster, data.dataset.columns, len(data.dataset.frame))
     call = replace(model.call, robust=Robust(one_of("kind", kind, KINDS), copy.deepcopy(cluster)))
     call = call.changed(call.formula, data.dataset.columns)
     notes = [note for note in _exactly_fitted(model) if note.text not in map(str, known)]
     data = replace(data, dataset=data.dataset.covering(call))
     result = FittedModel.of(model.kind, call, data, [*known, *notes])
-    result.covariance  # noqa: B018 (so that bad clusters are refused here)
+    # Bad clusters are refused here, and not at first use.
+    if (found := _indefinite(result, kind)) and found.text not in map(str, known):
+        notes.append(found)
+        result = result.revised(notes=(*known, *notes))
     for note in notes:
         warn(note)
     return result
+
+
+def _indefinite(model: FittedModel, kind: str) -> Note | None:
+    """With few clusters, the sum that allows for several clusterings may be no covariance."""
+    variances = model.covariance.diagonal()
+    if len(model.clusterings) < 2:
+        return None
+    if np.allclose(
+        signed_sum(model.solution, kind, model.clusterings).diagonal(), variances, 1e-6, 0
+    ):
+        return None
+    return Note(
+        "indefinite-covariance",
+        "The covariance for several clusterings had negative eigenvalues, which were set to zero. "
+        "There are too few clusters for it to be reliable; cluster in one way only.",
+    )
+
+
+def clustering_notes(model: FittedModel) -> list[str]:
+    """Say if resampling, which keeps only the coarsest clusters whole, splits others."""
+    ways = model.clusterings
+    if len(ways) < 2 or all(crossed([way, model.clusters]).max() == way.max() for way in ways):  # type: ignore[list-item]
+        return []
+    return [
+        "The fit has several clusterings, and only the one with the fewest clusters is kept whole. "
+        "To choose, give groups=."
+    ]
 
 
 def _exactly_fitted(model: FittedModel) -> list[Note]:

@@ -128,4 +128,6 @@ def _summed(
         parts = by_term(model, target_of(model, None).rows)
         partial = working_residuals(model) + sum(parts[term.label].values for term in terms)
     label = f"Partial effect of {' and '.join(extent.name for extent in varied)}"
-    return remarked(pictures(label, varied, summed, observed, partial), typical_text(held.values()))
+    return remarked(
+        pictures(label, varied, summed, observed, partial, len(terms)), typical_text(held.values())
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
+from gamformula.inference.resamples import need_rows
 from gamformula.arrays import Floats, Integers
 from gamformula.design.evaluate import evaluate
 from gamformula.design.operands import as_value, take
@@ -109,6 +110,7 @@ class SimulatedDf(Printable):
 
 
 def _smooths_to_check(model: FittedModel) -> list[tuple[str, Integers]]:
+    need_rows(model.solution, "A check of the smooths")
     smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
     if not smooths:
         raise GamformulaError("The model has no smooth terms, such as s(x), to check.")

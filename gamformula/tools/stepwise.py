@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gamformula.formula.update import with_terms
 from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.repetition import repeat
 from gamformula.inference.resamples import need_rows
+from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.inference.stepwise import Form, Move, Scope
 from gamformula.inference.term_tables import extracted_aic
 from gamformula.tools.term_tests import read_scope
@@ -25,18 +26,30 @@ DIRECTIONS = ("both", "backward", "forward")
 LEAST_GAIN = 1e-7
 
 
+class _Change(NamedTuple):
+    """What a move adds to the degrees of freedom and to the criterion.
+
+    It `is_final` where variances are held: the criterion of a refit, which chooses them again,
+    would not show the loss of a term that they absorb.
+    """
+
+    df: float
+    criterion: float
+    is_final: bool
+
+
 @dataclass(frozen=True, eq=False)
 class _Judge:
-    """Gives what each move adds to the degrees of freedom and to the criterion, or why it cannot.
+    """Gives what each move does to the model, or why it cannot be made.
 
-    As in `drop1` and `add1`, the dispersion, theta and automatic smoothness are the present fit's.
+    As in `drop1` and `add1`, theta is the present fit's.
     """
 
     fit: FittedModel
     moves: Sequence[Move]
     cost: float
 
-    def __call__(self, number: int) -> tuple[float, float] | str:
+    def __call__(self, number: int) -> _Change | str:
         fit, move = self.fit, self.moves[number]
         base, columns = fit.data.tested, fit.recipe.term_columns
         try:
@@ -49,12 +62,21 @@ class _Judge:
             return str(error)
         if not other.converged:
             return "The fit did not converge."
-        df, before, after = other.edf - base.edf, np.float64(base.deviance), other.deviance
-        if fit.conventions.sum_of_squares:
+        common = SharedSmooths.of(base, other)
+        if common.size(other) > common.size(base):
+            base, other = common.at_one_variance(base, other)
+            dispersion = other.dispersion if common.automatic else base.dispersion
+        else:
+            (other, base), dispersion = common.at_one_variance(other, base), base.dispersion
+        df = common.size(other) - common.size(base)
+        before, after = np.float64(common.deviance(base)), common.deviance(other)
+        if fit.conventions.sum_of_squares and not common.automatic:
             rise = base.posed.n_rows * np.log(after / before)
         else:
-            rise = (after - before) / base.dispersion
-        return df if abs(df) > 1e-8 else 0.0, float(rise + self.cost * df)
+            rise = (after - before) / dispersion
+        return _Change(
+            df if abs(df) > 1e-8 else 0.0, float(rise + self.cost * df), bool(common.automatic)
+        )
 
 
 def _forms(model: FittedModel, variable: str, given: object) -> tuple[Form, ...]:
@@ -125,26 +147,23 @@ def _ranked(
     cost: float,
     n_jobs: int | None,
     refused: dict[str, str],
-) -> list[tuple[Move, bool]]:
-    """The moves that promise a gain, best first; and whether each drops aliased columns."""
+) -> list[tuple[Move, _Change]]:
+    """The moves that drop aliased columns, and then those that promise a gain, best first."""
     moves = [
         move
         for move in scope.moves(model.call.formula)
         if {"both": True, "backward": move.leaving, "forward": move.joining}[direction]
     ]
     judged = repeat(_Judge(model, moves, cost), len(moves), n_jobs, "Stepwise search")
-    idle, gaining = [], []
+    idle, gaining, sign = [], [], {"backward": -1, "forward": 1}.get(direction, 0)
     for move, found in zip(moves, judged, strict=True):
         if isinstance(found, str):
             refused[move.label] = found
-        elif found[0] == 0 and not move.joining:
-            idle.append((move, True))
-        elif (
-            found[1] < -LEAST_GAIN
-            and {"backward": -1, "forward": 1}.get(direction, 0) * round(found[0], 3) >= 0
-        ):
-            gaining.append((found[1], move))
-    return idle[::-1] + [(move, False) for _, move in sorted(gaining, key=lambda pair: pair[0])]
+        elif found.df == 0 and not move.joining:
+            idle.append((move, found))
+        elif found.criterion < -LEAST_GAIN and sign * round(found.df, 3) >= 0:
+            gaining.append((move, found))
+    return idle[::-1] + sorted(gaining, key=lambda pair: pair[1].criterion)
 
 
 def step(
@@ -175,12 +194,16 @@ def step(
     path = [("", fit.edf, fit.deviance, extracted_aic(fit.solution, cost))]
     seen = {frozenset(fit.call.formula.terms)}
     while True:
-        for move, is_idle in _ranked(fit, bounds, direction, cost, n_jobs, refused):
+        for move, change in _ranked(fit, bounds, direction, cost, n_jobs, refused):
             formula: Formula = move.applied(fit.call.formula)
             if frozenset(formula.terms) in seen:
                 continue
             moved = refit(fit, formula)
-            value = extracted_aic(moved.solution, cost)
+            value, is_idle = (
+                extracted_aic(moved.solution, cost),
+                change.df == 0 and not move.joining,
+            )
+            value = path[-1][-1] + change.criterion if change.is_final else value
             if moved.estimates.converged and (is_idle or value < path[-1][-1] - LEAST_GAIN):
                 break
         else:

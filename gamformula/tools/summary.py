@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Integers
-from gamformula.errors import listing, plural
+from gamformula.errors import listing, plural, warn
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.model import FittedModel, Parts, Tests
@@ -12,6 +12,7 @@ from gamformula.inference.comparison import Tester
 from gamformula.inference.nesting import is_nested
 from gamformula.inference.smooth_tests import smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail, two_sided
+from gamformula.reports.frame import Frame
 from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report, Summary
 from gamformula.reports.table import Table
@@ -93,7 +94,8 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
     if missing := len(model.data.rows.omitted):
         lines.append(f"({missing} {plural(missing, 'observation')} deleted due to missingness)")
     if (robust := model.robust) is not None:
-        units = "" if model.clusters is None else f", {len(np.unique(model.clusters)):,} clusters"
+        counts = " and ".join(f"{len(np.unique(way)):,}" for way in model.clusterings)
+        units = f", {counts} clusters" if counts else ""
         lines.append(f"Standard errors are robust ({robust.kind}{units}).")
     smooths = (smooth for smooth, _ in model.recipe.smooths)
     if liberal := [one.label for one in smooths if getattr(one.smoother, "chooses_span", False)]:
@@ -146,18 +148,24 @@ def brief(model: FittedModel) -> Report:
     return Report([*parts, "\n".join([*lines, *footnotes(model)]), *_warnings(model)])
 
 
-def tidy(model: FittedModel, exponentiate: bool, conf_int: bool, level: float) -> Table:
+def tidy(
+    model: FittedModel, exponentiate: bool, conf_int: bool, level: float, method: str | None
+) -> Table:
     """Give a row for each coefficient, under the same column names for every model."""
     table = wald_columns(model, model.parametric)
     table.columns = pd.Index(["estimate", "std_error", "statistic", "p_value"])
-    ratios = ["estimate"]
+    ratios, heading = ["estimate"], ""
+    if method is not None and not conf_int:
+        warn("Without conf_int=True, method= has no effect.")
     if conf_int:
-        table[["conf_low", "conf_high"]] = confint(model, None, level, None).to_numpy()
+        limits = confint(model, None, level, method)
+        table[["conf_low", "conf_high"]] = limits.to_numpy()
+        heading = f"{limits.heading} ({100 * level:g}%); the p-values are Wald's"
         ratios += ["conf_low", "conf_high"]
     if exponentiate:
         with np.errstate(over="ignore"):
             table[ratios] = np.exp(table[ratios].to_numpy())
-    return Table(table.rename_axis("term").reset_index())
+    return Table(table.rename_axis("term").reset_index(), heading)
 
 
 def glance(model: FittedModel) -> Table:
@@ -171,7 +179,7 @@ def vcov(model: FittedModel) -> pd.DataFrame:
     shown = model.parametric
     matrix, aliased = model.covariance.select(shown).dense(), model.estimates.aliased[shown]
     matrix[aliased] = matrix[:, aliased] = np.nan
-    return pd.DataFrame(matrix, model.index(shown), model.index(shown), copy=False)
+    return Frame(matrix, model.index(shown), model.index(shown), copy=False)
 
 
 def history(model: FittedModel) -> Table:

@@ -33,6 +33,7 @@ from gamformula.tools.typical_values import (
 Positions = Mapping[str, Floats]
 
 _CURVE_POINTS, _SURFACE_POINTS = 200, 50
+_POINTS_PER_BEND = 16
 _MOST_CURVES, _MOST_SURFACES = 50, 6
 _TIME = "Time"
 
@@ -132,6 +133,7 @@ def term_pictures(model: FittedModel, term: Term, residuals: Floats | None) -> l
         lambda positions: _term_at(model, term, positions),
         _observed(model, term) if model.has_rows else {},
         None if is_coefficient else residuals,
+        bends_of(model, [term]),
     )
     if term.smooths or not model.estimates.aliased[model.recipe.term_columns[term.label]].any():
         return drawn
@@ -159,7 +161,14 @@ def effect_pictures(model: FittedModel, names: Sequence[str], level: float) -> l
         return np.asarray(found.T)
 
     outcomes = [Extent.of(outcome, Factor(np.arange(len(levels)), levels))] if levels else []
-    drawn = pictures(quantity(model, "response"), [*shown, *outcomes], predicted, observed)
+    drawn = pictures(
+        quantity(model, "response"),
+        [*shown, *outcomes],
+        predicted,
+        observed,
+        None,
+        bends_of(model, model.recipe.terms),
+    )
     # A relative risk that varies in time means nothing without the time at which it is held.
     return remarked(drawn, held_text(model, names)) if timed_terms(model) else drawn
 
@@ -175,11 +184,13 @@ def pictures(
     function: Callable[[Positions], Floats],
     observed: Positions,
     residuals: Floats | None = None,
+    bends: float = 0,
 ) -> list[Picture]:
     """Lay a function of some variables out: a curve for each combination of the discrete ones.
 
     Two continuous variables make a surface for each combination; more are held at their medians.
-    `function` gives the fit and its limits, shape (3, points).
+    `function` gives the fit and its limits, shape (3, points). The more `bends` it may have, the
+    finer the grid.
     """
     continuous = [extent for extent in variables if not extent.discrete]
     axes = continuous[:2] or list(variables[:1])
@@ -194,7 +205,7 @@ def pictures(
         ", ".join(e.labels(cell[k : k + 1])[0] for k, e in enumerate(others)) for cell in cells
     ]
 
-    grids = [extent.grid(_SURFACE_POINTS if is_surface else _CURVE_POINTS) for extent in axes]
+    grids = [_grid(extent, bends, is_surface) for extent in axes]
     cell, *mesh = np.meshgrid(np.arange(float(len(cells))), *grids[::-1], indexing="ij")
     positions = {e.name: side.ravel() for e, side in zip(axes[::-1], mesh, strict=True)}
     positions |= {e.name: cells[cell.ravel().astype(int), k] for k, e in enumerate(others)}
@@ -218,6 +229,30 @@ def pictures(
     by = Variable(group, np.arange(float(len(cells))), levels, seen) if others else None
     x = _variable(axes[0], grids[0], observed, slice(None))
     return [Picture(label, x, by, values, residuals, ", ".join(remarks))]
+
+
+def bends_of(model: FittedModel, terms: Sequence[Term]) -> float:
+    """About how many turns a curve made of these terms can take."""
+    curves = {curve.label: curve.edf for curve in model.estimates.curves}
+    widths = [
+        one.width + curves.get(one.label, 0)
+        for t in terms
+        if t.smoothed or t.varies_in_time
+        for one in t.smooths
+    ]
+    codings = (coding for term in terms for coding in getattr(term, "codings", ()))
+    widths += [coding.width for coding in codings if coding.levels is None]
+    return min(max(widths, default=0), model.edf)
+
+
+def _grid(extent: Extent, bends: float, is_surface: bool) -> Floats:
+    least = _SURFACE_POINTS if is_surface else _CURVE_POINTS
+    wanted = int(_POINTS_PER_BEND * (bends**0.5 / 2 if is_surface else bends))
+    even = extent.grid(min(max(wanted, least), 25 * least))
+    if wanted <= least or is_surface or extent.discrete:
+        return even
+    # Knots follow the data, so add as many points again, spread evenly within each quartile.
+    return np.union1d(even, np.interp(np.linspace(0, 4, len(even)), range(5), extent.marks))
 
 
 def _variable(extent: Extent, grid: Floats, observed: Positions, rows: slice | Flags) -> Variable:

@@ -16,7 +16,10 @@ from gamformula.formula.update import addable, droppable, update_formula, with_t
 from gamformula.inference import term_tables
 from gamformula.inference.comparison import TESTS, Step, Tester
 from gamformula.inference.refit import for_tests
+from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
+from gamformula.solvers.solution import Solution
+from gamformula.tools.random_groups import grouped_effects
 
 Scope = str | Sequence[str]
 
@@ -60,11 +63,15 @@ def table_of_tests(model: FittedModel, frame: pd.DataFrame, tester: Tester, *hea
     return Table(frame, "\n".join(lines) + "\n")
 
 
-def _held(model: FittedModel) -> list[str]:
-    """Say what the refits take as known."""
-    held = [p.label for p in model.solution.working.penalties if p.df is None]
-    lines = [f"Smoothness is held at its estimate for {listing(held)}."] if held else []
-    return [*lines, "Theta is held at its estimate."] if model.conventions.holds_extra else lines
+def held_lines(model: FittedModel, smaller: Solution | None = None) -> list[str]:
+    """Say what a model's refits, or its comparison with a smaller one, take as known."""
+    lines = []
+    if held := SharedSmooths.of(model.solution, smaller or model.solution).automatic:
+        lines.append(f"Smoothness is held at its estimate for {listing(held)}.")
+        lines.append("Tests use the larger model's smoothness, and count its penalty as deviance.")
+    if model.conventions.holds_extra and (held or smaller is None):
+        lines.append("Theta is held at its estimate.")
+    return lines
 
 
 def analysis_title(model: FittedModel) -> str:
@@ -79,14 +86,17 @@ def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
     kind, tester = kinds[one_of("type", type, kinds)], tester_for(model, test)
     title, named = analysis_title(model), f"Model: {model.call.formula.text}"
     if kind == 1:
-        frame = term_tables.sequential(model.data.tested, model.recipe.term_columns, tester)
+        random = [term.label for term in grouped_effects(model.recipe)]
+        frame = term_tables.sequential(model.data.tested, model.recipe.term_columns, tester, random)
         order = "Terms added sequentially (first to last)"
-        return table_of_tests(model, frame, tester, title, "", named, order, *_held(model))
+        if random:
+            order += f"\nEvery model has {listing(random)}, and each of those is tested last."
+        return table_of_tests(model, frame, tester, title, "", named, order, *held_lines(model))
     frame = term_tables.marginal(
         model.data.tested, _marginal_steps(model, kind, tester), tester.test
     )
     title += f" (Type {'I' * kind} tests)"
-    return table_of_tests(model, frame, tester, title, "", named, *_held(model))
+    return table_of_tests(model, frame, tester, title, "", named, *held_lines(model))
 
 
 def _marginal_steps(model: FittedModel, kind: int, tester: Tester) -> dict[str, Step]:
@@ -136,7 +146,7 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
         steps[label] = tester.within(whole, others, everything, f"without {label}")
     aic = term_tables.extracted_aic(model.solution)
     frame = term_tables.single_terms(whole, aic, steps, tester.test, sign=-1)
-    heading = ("Single term deletions", "", "Model:", model.call.formula.text, *_held(model))
+    heading = ("Single term deletions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 
 
@@ -157,14 +167,14 @@ def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
     steps = {t.label: _gain_from(base, t, tester) for t in terms}
     aic = term_tables.extracted_aic(base.solution)
     frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, sign=1)
-    heading = ("Single term additions", "", "Model:", model.call.formula.text, *_held(model))
+    heading = ("Single term additions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 
 
 def _gain_from(model: FittedModel, term: FormulaTerm, tester: Tester) -> Step:
     formula = model.call.formula
     larger = refit(model, with_terms(formula, [*formula.terms, term]))
-    large = for_tests(larger.solution, known=model.data.tested)
+    large = for_tests(larger.solution, theta_of=model.data.tested)
     tester.check(large, f"with {term.label}")
     return tester.between(model.data.tested, large, shared_columns(model, larger))
 

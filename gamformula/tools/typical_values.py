@@ -39,7 +39,7 @@ def extents(model: FittedModel) -> dict[str, Extent]:
     most_levels = {name: 2 for name in names if name in recipe.columns}
     if timed_terms(model):
         timing = recipe.formula.response.names() if recipe.formula.response else ()
-        most_levels |= {name: 2 for name in timing if name in model.data.dataset.columns}
+        most_levels |= {name: 2 for name in timing if name in recipe.memory.kinds}
     # Between its values, a number that is used as in factor(x) has no meaning.
     for node, value in zip(nodes, on_fitted_rows(model, nodes), strict=True):
         if isinstance(value, Factor):

@@ -14,7 +14,7 @@ RECORDS = {"call": schema.CALL, "estimates": schema.ESTIMATES, **schema.RECORDS}
 # What a file holds under keys of its own, or not at all.
 ELSEWHERE = {
     "call": {"environment", "keywords"},
-    "estimates": {"call", "figures", "resampled", "unseen"},
+    "estimates": {"call", "figures", "resampled", "unseen", "original"},
 }
 
 

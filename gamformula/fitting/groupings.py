@@ -1,0 +1,83 @@
+"""Reading the arguments that say which rows belong together."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamformula.arrays import Integers
+from gamformula.design.environment import Environment
+from gamformula.design.evaluate import side_node, side_value
+from gamformula.design.factors import as_factor
+from gamformula.errors import GamformulaError, listing, warn
+from gamformula.formula.nodes import Binary, Name, Node
+from gamformula.formula.terms import parse_formula
+from gamformula.inference.multiway import crossed
+
+
+def as_formula(given: Any, columns: Any, n_rows: int) -> Any:
+    """Write a list of column names or expressions as a formula. Leave anything else alone."""
+    if not isinstance(given, list | tuple) or not 0 < len(given) != n_rows:
+        return given
+    if not all(isinstance(each, str) for each in given):
+        return given
+    terms = (Name(each).label if each in columns else _term(each) for each in given)
+    return f"~ {' + '.join(terms)}"
+
+
+def _term(text: str) -> str:
+    node = side_node(text, ())
+    is_arithmetic = isinstance(node, Binary) and node.operator != ":" and "~" not in text
+    return f"I({text})" if is_arithmetic else text.strip().removeprefix("~")
+
+
+def _is_sum_of_names(node: Node | None) -> bool:
+    if not isinstance(node, Binary) or node.operator != "+":
+        return False
+    return all(isinstance(side, Name) or _is_sum_of_names(side) for side in (node.left, node.right))
+
+
+def _ways(argument: str, given: Any, frame: pd.DataFrame) -> list[list[Any]]:
+    """The groupings that an argument holds, each as the variables to cross."""
+    if isinstance(given, pd.DataFrame):
+        return [[column] for _, column in given.items()]
+    if isinstance(given, list | tuple) and any(map(pd.api.types.is_list_like, given)):
+        return [way for each in given for way in _ways(argument, each, frame)]
+    given = as_formula(given, frame.columns, len(frame))
+    if not isinstance(given, str) or given in map(str, frame.columns):
+        return [[given]]
+    node = side_node(given, ())
+    if given.lstrip().startswith("~") or (isinstance(node, Binary) and node.operator == ":"):
+        # Arithmetic such as 100 * centre + id is no formula, and makes one grouping.
+        with suppress(GamformulaError):
+            formula = parse_formula(f"~ {given.strip().removeprefix('~')}")
+            if formula.terms and formula.intercept and not formula.removed:
+                return [[f"~{each.label}" for each in term.variables] for term in formula.terms]
+    elif _is_sum_of_names(node):
+        warn(
+            f'{argument}="{given}" groups rows by the sum of those columns. '
+ f'To group by each, write "~ {given}".'
+        )
+    return [[given]]
+
+
+def read_groupings(
+    argument: str, given: Any, frame: pd.DataFrame, environment: Environment, rows: Integers
+) -> list[Integers]:
+    """Give codes from 0 up, for the rows at these positions, of each grouping in an argument.
+
+    In a formula or a list, each term is a grouping, and `a:b` crosses two variables.
+    """
+
+    def codes(variable: Any) -> Integers:
+        value = side_value(argument, variable, frame, environment)
+        if isinstance(value, np.ndarray) and value.dtype == bool:
+            value = value.astype(float)
+        found = as_factor(value).codes[rows]
+        if (found < 0).any():
+            labels = frame.index[rows[found < 0]]
+            raise GamformulaError(f"{argument}= is missing in rows {listing(labels)}.")
+        return found
+
+    return [crossed([*map(codes, way)]) for way in _ways(argument, given, frame)]

@@ -1,0 +1,41 @@
+"""The sandwich for rows that are clustered in several ways (Cameron, Gelbach and Miller 2011)."""
+
+from itertools import combinations
+
+import numpy as np
+
+from gamformula.arrays import Floats, Integers
+from gamformula.inference.sandwich import sandwich
+from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.solution import Solution
+
+
+def crossed(groupings: list[Integers]) -> Integers:
+    """Codes, from 0 up, of the combinations that occur."""
+    codes = np.unique(groupings[0], return_inverse=True)[1]
+    for other in groupings[1:]:
+        codes = np.unique(
+            codes.astype(np.int64) * (int(other.max()) + 1) + other, return_inverse=True
+        )[1]
+    return codes
+
+
+def signed_sum(solution: Solution, kind: str, clusterings: list[Integers]) -> Floats:
+    """Add the sandwich of each clustering, and take out what their crossings count twice."""
+    total = np.zeros((solution.posed.size,) * 2)
+    for count in range(1, len(clusterings) + 1):
+        for chosen in combinations(clusterings, count):
+            total -= (-1) ** count * sandwich(solution, kind, crossed([*chosen])).dense()
+    return total
+
+
+def clustered(
+    solution: Solution, kind: str, clusterings: list[Integers], small_sample: bool
+) -> Covariance:
+    """The sandwich for any number of clusterings. Negative eigenvalues are taken as zero."""
+    if len(clusterings) < 2:
+        return sandwich(solution, kind, next(iter(clusterings), None), small_sample)
+    total = signed_sum(solution, kind, clusterings)
+    if not np.isfinite(total).all():
+        return Covariance(np.full((len(total), 1), np.nan))
+    return Covariance.of_matrix(total)
