@@ -1,6 +1,9 @@
 """Grids along one variable: where to put knots and bins, and which cell holds each value."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from gamformula.arrays import Floats, Integers
 
@@ -10,9 +13,7 @@ _CELLS = 1 << 14
 
 def locate(edges: Floats, x: Floats) -> Integers:
     """Count the increasing `edges` at or below each `x`, faster than bisection does."""
-    if len(x) < 500:
-        return edges.searchsorted(x, side="right")
-    if len(edges) <= _FEW_EDGES:
+    if len(x) >= 500 and len(edges) <= _FEW_EDGES:
         return (x >= edges[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
     if len(x) < _CELLS:
         return edges.searchsorted(x, side="right")
@@ -43,6 +44,11 @@ def quantiles(ordered: Floats, count: int) -> Floats:
     below, over = np.divmod(np.arange(count) * (len(ordered) - 1), count - 1)
     low, high = ordered[below], ordered[below + (over > 0)]
     return low + (high - low) * (over / (count - 1))
+
+
+def evenly_picked(values: NDArray[Any], most: int) -> NDArray[Any]:
+    """Keep at most this many of the values, at equal steps from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(np.intp)]
 
 
 def spread(distinct: Floats, count: int, evenness: float = 0.5) -> Floats:

@@ -7,7 +7,6 @@ is done there, and the result is interpolated. Time and memory are then linear i
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from gamformula.errors import GamformulaError
 from gamformula.smooths.grids import quantiles, spread
 from gamformula.smooths.mesh import EXACT_POINTS, Mesh
 from gamformula.smooths.scatterplot import WINDOW_CELLS, BuiltIn, Scatterplot, Weighted, Windows
+from gamformula.smooths.thin_plate import monomials, n_polynomials
 
 # The Gaussian kernel is cut off at this many standard deviations, where it is 2e-11.
 _GAUSSIAN_REACH = 7.0
@@ -31,15 +31,14 @@ class LocalRegression(BuiltIn):
     def on(self, x: Floats) -> Scatterplot:
         n_rows, mesh = x.shape[1], Mesh.at_rows(x)
         count = min(int(n_rows * self.span + 1e-5), n_rows)
-        if count <= len(_products(len(x), self.degree)):
+        if count <= n_polynomials(len(x), self.degree + 1):
             raise GamformulaError(f"span = {self.span:g} puts {count} rows in a window. Raise it.")
         widen = np.sqrt(max(self.span, 1))
         if len(x) > 1:
             mesh = mesh if mesh.size <= EXACT_POINTS else Mesh.under_surface(x)
             scale = np.array([[_trimmed_spread(values)] for values in x])
-            radius = widen * _radius_in_plane(
-                mesh.points / scale, mesh.to_points(np.ones(n_rows)), count
-            )
+            counts = mesh.to_points(np.ones(n_rows))
+            radius = widen * _radius_in_plane(mesh.points / scale, counts, count)
             return _LocalFit(x, mesh, scale, radius, _tricube, self.degree)
         ordered, steps = np.sort(x[0]), int(max(200, 20 / self.span))
 
@@ -84,11 +83,6 @@ def _tricube(squares: Floats) -> Floats:
 
 def _gaussian(squares: Floats) -> Floats:
     return np.asarray(np.exp(-0.5 * _GAUSSIAN_REACH**2 * np.minimum(squares, 1)) * (squares <= 1))
-
-
-def _products(n_variables: int, degree: int) -> list[list[int]]:
-    groups = (combinations_with_replacement(range(n_variables), d) for d in range(degree + 1))
-    return [list(factors) for group in groups for factors in group]
 
 
 def _trimmed_spread(values: Floats) -> float:
@@ -164,10 +158,7 @@ class _LocalFit(Scatterplot):
         # Where every neighbour lies on the very edge of the window, they count alike.
         bare = ~kernel.any(axis=1)
         kernel[bare] = (squares[bare] <= 1 + 1e-9) & (along < lengths[bare, None])
-        terms = np.array(
-            [gaps[factors].prod(axis=0) for factors in _products(len(gaps), self.degree)]
-        )
-        return Windows(members, kernel, terms)
+        return Windows(members, kernel, monomials(gaps, self.degree + 1))
 
     def weighted(self, weights: Floats) -> Weighted:
         from scipy.sparse import csr_array

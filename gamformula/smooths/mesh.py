@@ -26,10 +26,8 @@ def _stencil(axes: tuple[Floats, ...], x: Floats) -> tuple[Integers, Floats]:
         cell = locate(axis[1:-1], values)
         along = (values - axis.take(cell)) / np.diff(axis).take(cell)
         index = index * len(axis) + cell
-        index, share = (
-            np.vstack([index, index + 1]),
-            np.vstack([share * (1 - along), share * along]),
-        )
+        index = np.vstack([index, index + 1])
+        share = np.vstack([share * (1 - along), share * along])
     return index, share
 
 
@@ -88,7 +86,6 @@ class Mesh:
 
     @classmethod
     def on_lattice(cls, axes: tuple[Floats, ...], x: Floats) -> "Mesh":
-        """Place the rows in a lattice."""
         points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
         return cls(points, *_stencil(axes, x), axes)
 
@@ -134,9 +131,8 @@ class Mesh:
         """Make plain data that gives `values`, shape (functions, points), anywhere."""
         if self.axes is None:
             centre, scale = (f(self.points, axis=1, keepdims=True) for f in (np.mean, np.std))
-            return Draped(
-                centre, scale, interpolating_surface((self.points - centre) / scale, values)
-            )
+            surface = interpolating_surface((self.points - centre) / scale, values)
+            return Draped(centre, scale, surface)
         inside = Tabulated(self.axes, values)
         if len(self.axes) > 1:
             return inside

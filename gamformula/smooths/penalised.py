@@ -10,7 +10,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError
-from gamformula.smooths.grids import quantiles, spread
+from gamformula.smooths.grids import evenly_picked, quantiles, spread
 from gamformula.smooths.piecewise import Piecewise, b_splines, powers
 from gamformula.smooths.thin_plate import MOST_KNOTS, line_loadings
 
@@ -119,9 +119,7 @@ def p_spline(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
 def thin_plate(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
     """Make the thin-plate regression splines of one variable."""
     order = orders[0]
-    knots = distinct
-    if len(knots) > max(MOST_KNOTS, k):
-        knots = distinct[np.linspace(0, len(distinct) - 1, max(MOST_KNOTS, k)).round().astype(int)]
+    knots = evenly_picked(distinct, max(MOST_KNOTS, k))
     steps = line_loadings(knots, k, order).cumsum(axis=1)[:, :-1]
     if order == 1:
         # Beyond the data these curves are level, not tangent to their last short segment.

@@ -74,9 +74,8 @@ class Piecewise:
         lengths = np.sqrt(self.breaks[1:] - self.breaks[:-1])
         rows = np.einsum("ij,jfp->ipf", root, self.coefficients * lengths).reshape(-1, width)
         turned = np.linalg.qr(rows)[0].reshape(order, pieces, width)
-        return Piecewise(
-            self.breaks, np.einsum("ij,jpf->ifp", np.linalg.inv(root), turned) / lengths
-        )
+        coefficients = np.einsum("ij,jpf->ifp", np.linalg.inv(root), turned) / lengths
+        return Piecewise(self.breaks, coefficients)
 
     def as_parabolas(self, edges: Floats) -> "Piecewise":
         """Approximate by the parabolas through the ends and the middle of each narrow bin."""

@@ -4,7 +4,8 @@ The supersmoother is that of Friedman (1984), A variable span smoother, Stanford
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class RunningLines(BuiltIn):
             raise GamformulaError(
                 f"span = {self.span:g} gives fewer than two neighbours on each side. Raise it."
             )
-        return _Running(_Sorted(x), half)
+        return _Running(x, half)
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ class SuperSmoother(BuiltIn):
     chooses_span = True
 
     def on(self, x: Floats) -> Scatterplot:
-        return _Super(_Sorted(x))
+        return _Super(x)
 
 
-class _Sorted:
+class _Sorted(Scatterplot):
     """Rows in the order of x, ties in their given order."""
 
     def __init__(self, x: Floats) -> None:
@@ -70,19 +71,6 @@ class _Sorted:
             return np.bincount(self.codes, fits) / self.counts
         return np.bincount(self.codes, fits * weights) / np.bincount(self.codes, weights)
 
-    def around(self, half: int) -> tuple[Integers, Integers]:
-        """The first row of each window and the one after its last, with fewer at the ends."""
-        position = np.arange(len(self.x))
-        return np.maximum(position - half, 0), np.minimum(position + half + 1, len(position))
-
-    def of_one_size(self, span: float) -> tuple[Integers, Integers]:
-        """The same, with the windows at the ends moved inward and not cut."""
-        n_rows = len(self.x)
-        half = max(int(span * n_rows / 2 + 0.5), 2)
-        size = min(2 * half + 1, n_rows)
-        first = np.clip(np.arange(n_rows) - half, 0, n_rows - size)
-        return first, first + size
-
 
 def _totals(values: Floats) -> Floats:
     """Running sums that start from the middle, so that an outlier at one end costs no digits."""
@@ -93,10 +81,10 @@ def _totals(values: Floats) -> Floats:
 
 
 class _Lines:
-    """Weighted least squares lines in windows of sorted rows."""
+    """Weighted least squares lines in windows of sorted rows, from `first` to before `last`."""
 
-    def __init__(self, x: Floats, weights: Floats, window: tuple[Integers, Integers]) -> None:
-        self.x, self.weights, (self.first, self.last) = x, weights, window
+    def __init__(self, x: Floats, weights: Floats, first: Integers, last: Integers) -> None:
+        self.x, self.weights, self.first, self.last = x, weights, first, last
         self.total = np.maximum(self._sums(weights), weights)
         self.mean = self._sums(weights * x) / self.total
         squares = _totals(weights * x * x)
@@ -119,70 +107,68 @@ class _Lines:
         return self.weights * (1 / self.total + self.lever * (self.x - self.mean))
 
 
-@dataclass(eq=False)
-class _Running(Scatterplot):
-    rows: _Sorted
-    half: int
+class _Running(_Sorted):
+    """Lines through `half` rows on each side, and fewer at the ends."""
 
-    def __post_init__(self) -> None:
-        self.mesh = self.rows.mesh
+    def __init__(self, x: Floats, half: int) -> None:
+        super().__init__(x)
+        self.half = half
 
     def weighted(self, weights: Floats) -> Weighted:
-        rows = self.rows
-        lines = _Lines(rows.x, weights[rows.order], rows.around(self.half))
+        each = np.arange(len(self.x))
+        window = np.maximum(each - self.half, 0), np.minimum(each + self.half + 1, len(each))
+        lines = _Lines(self.x, weights[self.order], *window)
 
         def trace() -> float:
             # A row's fit is the mean of those of its ties, whose windows hold only some of them.
-            ends = rows.counts.cumsum()[rows.codes]
-            first = np.maximum(lines.first, ends - rows.counts[rows.codes])
+            ends = self.counts.cumsum()[self.codes]
+            first = np.maximum(lines.first, ends - self.counts[self.codes])
             totals = _totals(lines.weights)
             tied = totals[np.minimum(lines.last, ends)] - totals[first]
-            return float(rows.shared(lines.leverage * tied / lines.weights).sum())
+            return float(self.shared(lines.leverage * tied / lines.weights).sum())
 
-        return Weighted(lambda y: rows.shared(lines(y[rows.order])), trace)
+        return Weighted(lambda y: self.shared(lines(y[self.order])), trace)
 
     def by_windows(self, fit: Callable[[Windows], Floats]) -> Floats:
-        rows, values = self.rows, self.mesh.points[0]
-        centres = np.arange(len(rows.x))
+        values = self.mesh.points[0]
+        centres = np.arange(len(self.x))
         if len(centres) > _EVERY_WINDOW:
             steps = max(200, 5 * len(centres) // self.half)
             marked = values.searchsorted(spread(values, steps))
-            middles = (rows.counts.cumsum() - rows.counts // 2 - 1)[marked]
+            middles = (self.counts.cumsum() - self.counts // 2 - 1)[marked]
             centres = np.union1d(middles, centres[:: max(len(centres) // steps, 1)])
-        along = np.arange(-min(self.half, len(rows.x)), min(self.half, len(rows.x)) + 1)
+        along = np.arange(-min(self.half, len(self.x)), min(self.half, len(self.x)) + 1)
         fits = []
-        for part in np.array_split(
-            centres, min(len(centres), 1 + len(centres) * len(along) // WINDOW_CELLS)
-        ):
+        n_parts = min(len(centres), 1 + len(centres) * len(along) // WINDOW_CELLS)
+        for part in np.array_split(centres, n_parts):
             wanted = part[:, None] + along
-            members = np.clip(wanted, 0, len(rows.x) - 1)
-            gaps = rows.x[members] - rows.x[part, None]
+            members = np.clip(wanted, 0, len(self.x) - 1)
+            gaps = self.x[members] - self.x[part, None]
             terms = np.array([np.ones(gaps.shape), gaps])
-            fits.append(fit(Windows(rows.order[members], (members == wanted) * 1.0, terms)))
-        known, codes = np.unique(rows.codes[centres], return_inverse=True)
+            fits.append(fit(Windows(self.order[members], (members == wanted) * 1.0, terms)))
+        known, codes = np.unique(self.codes[centres], return_inverse=True)
         means = np.bincount(codes, np.concatenate(fits)) / np.bincount(codes)
         return np.interp(values, values[known], means)
 
 
-@dataclass(eq=False)
-class _Super(Scatterplot):
-    """`spans`, if given, are those to use at each sorted row."""
+class _Super(_Sorted):
+    """`spans`, once they are held, are those to use at each sorted row."""
 
-    rows: _Sorted
     spans: Floats | None = None
 
-    def __post_init__(self) -> None:
-        self.mesh = self.rows.mesh
-
-    def _smoothers(self, weights: Floats) -> list[_Lines]:
-        rows = self.rows
-        return [_Lines(rows.x, weights[rows.order], rows.of_one_size(span)) for span in _SPANS]
+    def _lines(self, weights: Floats, span: float) -> _Lines:
+        """Lines in windows of one size: those at the ends are moved inward, and not cut."""
+        n_rows = len(self.x)
+        half = max(int(span * n_rows / 2 + 0.5), 2)
+        size = min(2 * half + 1, n_rows)
+        first = np.clip(np.arange(n_rows) - half, 0, n_rows - size)
+        return _Lines(self.x, weights[self.order], first, first + size)
 
     def _tied(self, lines: _Lines, y: Floats) -> Floats:
-        return self.rows.shared(lines(y), lines.weights)[self.rows.codes]
+        return self.shared(lines(y), lines.weights)[self.codes]
 
     def _choose(self, smoothers: list[_Lines], y: Floats) -> Floats:
-        y, middling = y[self.rows.order], smoothers[1]
+        y, middling = y[self.order], smoothers[1]
         left_out = [abs(y - lines(y)) / np.maximum(1 - lines.leverage, 1e-3) for lines in smoothers]
         best = np.argmin([self._tied(middling, errors) for errors in left_out], axis=0)
         return np.clip(self._tied(middling, np.take(_SPANS, best)), _SPANS[0], _SPANS[-1])
@@ -191,14 +177,14 @@ class _Super(Scatterplot):
         shares = [np.interp(spans, _SPANS, corner) for corner in np.eye(len(_SPANS))]
 
         def apply(y: Floats) -> Floats:
-            y, narrow = y[self.rows.order], smoothers[0]
+            y, narrow = y[self.order], smoothers[0]
             fits = [self._tied(lines, y) for lines in smoothers]
-            return self.rows.shared(narrow(np.einsum("ij,ij->j", shares, fits)), narrow.weights)
+            return self.shared(narrow(np.einsum("ij,ij->j", shares, fits)), narrow.weights)
 
         return apply
 
     def weighted(self, weights: Floats) -> Weighted:
-        smoothers = self._smoothers(weights)
+        smoothers = [self._lines(weights, span) for span in _SPANS]
         if self.spans is not None:
             return Weighted(self._at_spans(smoothers, self.spans), lambda: None)
 
@@ -208,4 +194,6 @@ class _Super(Scatterplot):
         return Weighted(lambda y: holding(y)(y), lambda: None, holding)
 
     def holding(self, y: Floats, weights: Floats) -> Scatterplot:
-        return replace(self, spans=self._choose(self._smoothers(weights), y))
+        held = copy(self)
+        held.spans = self._choose([self._lines(weights, span) for span in _SPANS], y)
+        return held

@@ -129,11 +129,8 @@ class _UsersOwn(Scatterplot):
 
     def _answer(self, size: int, method: str, *arguments: Floats) -> Floats:
         values = np.asarray(self._ask(method, *arguments))
-        if (
-            values.shape != (size,)
-            or values.dtype.kind not in "fiu"
-            or not np.isfinite(values).all()
-        ):
+        is_numbers = values.shape == (size,) and values.dtype.kind in "fiu"
+        if not (is_numbers and np.isfinite(values).all()):
             raise GamformulaError(f"the smoother's {method}() must return {size} finite numbers.")
         return values.astype(float)
 

@@ -13,8 +13,6 @@ class Smoother(Protocol):
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import gamformula as gf
     >>> class Bins(gf.Smoother):
     ...     def smooth(self, x, y, weights):
     ...         bins = np.unique(x // 5, return_inverse=True)[1]

@@ -16,8 +16,8 @@ def ns_knots(
     boundary_knots: ArrayLike | None = None,
     intercept: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Choose the interior and boundary knots of a natural spline. `knots` overrides `df`."""
-    return _knots(x, df, knots, boundary_knots, 1 + intercept)
+    """Choose the knots of a natural spline, which has as many columns as a broken line on them."""
+    return bs_knots(x, df, knots, 1, boundary_knots, intercept)
 
 
 def bs_knots(
@@ -29,7 +29,36 @@ def bs_knots(
     intercept: bool = False,
 ) -> tuple[Floats, Floats]:
     """Choose the interior and boundary knots of a B-spline basis. `knots` overrides `df`."""
-    return _knots(x, df, knots, boundary_knots, counted("degree", degree) + intercept)
+    least_df = counted("degree", degree) + intercept
+    if boundary_knots is None:
+        x = observed(x)
+        boundary = np.array([x.min(), x.max()], dtype=float)
+        if boundary[0] == boundary[1]:
+            raise GamformulaError("the variable has one distinct value; a spline needs more.")
+    else:
+        boundary = _numbers("Boundary.knots", boundary_knots)
+        if len(boundary) != 2 or boundary[0] == boundary[1]:
+            raise GamformulaError("Boundary.knots must be two different numbers.")
+    if knots is not None:
+        interior = _numbers("knots", knots)
+        outside = interior[(interior < boundary[0]) | (interior > boundary[1])]
+        if len(outside):
+            raise GamformulaError(
+                f"knots must lie between the boundary knots, {boundary[0]:g} and {boundary[1]:g}, "
+                f"but {listing(f'{knot:g}' for knot in outside)} does not. "
+                "Move it, or give Boundary.knots."
+            )
+        return interior, boundary
+    count = 0 if df is None else counted("df", df, least_df) - least_df
+    if not count:
+        return np.empty(0), boundary
+    if boundary_knots is not None:
+        x = x[(x >= boundary[0]) & (x <= boundary[1])]
+        if not len(x):
+            raise GamformulaError("no value lies between the Boundary.knots.")
+    if count > max(len(x), 1000):
+        raise GamformulaError(f"df = {df:g} is more than {len(x):,} values can support.")
+    return _moved_inside(quantiles(np.sort(x), count + 2)[1:-1], boundary), boundary
 
 
 def ns_basis(x: Floats, interior: Floats, boundary: Floats, intercept: bool = False) -> Floats:
@@ -87,44 +116,6 @@ def _numbers(argument: str, given: ArrayLike) -> Floats:
     if not np.isfinite(values).all():
         raise GamformulaError(f"{argument} must be finite numbers, not {given!r:.60}.")
     return values
-
-
-def _knots(
-    x: Floats,
-    df: float | None,
-    knots: ArrayLike | None,
-    boundary_knots: ArrayLike | None,
-    least_df: int,
-) -> tuple[Floats, Floats]:
-    if boundary_knots is None:
-        x = observed(x)
-        boundary = np.array([x.min(), x.max()], dtype=float)
-        if boundary[0] == boundary[1]:
-            raise GamformulaError("the variable has one distinct value; a spline needs more.")
-    else:
-        boundary = _numbers("Boundary.knots", boundary_knots)
-        if len(boundary) != 2 or boundary[0] == boundary[1]:
-            raise GamformulaError("Boundary.knots must be two different numbers.")
-    if knots is not None:
-        interior = _numbers("knots", knots)
-        outside = interior[(interior < boundary[0]) | (interior > boundary[1])]
-        if len(outside):
-            raise GamformulaError(
-                f"knots must lie between the boundary knots, {boundary[0]:g} and {boundary[1]:g}, "
-                f"but {listing(f'{knot:g}' for knot in outside)} does not. "
-                "Move it, or give Boundary.knots."
-            )
-        return interior, boundary
-    count = 0 if df is None else counted("df", df, least_df) - least_df
-    if not count:
-        return np.empty(0), boundary
-    if boundary_knots is not None:
-        x = x[(x >= boundary[0]) & (x <= boundary[1])]
-        if not len(x):
-            raise GamformulaError("no value lies between the Boundary.knots.")
-    if count > max(len(x), 1000):
-        raise GamformulaError(f"df = {df:g} is more than {len(x):,} values can support.")
-    return _moved_inside(quantiles(np.sort(x), count + 2)[1:-1], boundary), boundary
 
 
 def _moved_inside(interior: Floats, boundary: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Surface:
     def __call__(self, x: Floats) -> Floats:
         """Evaluate at `x`, shape (variables, rows), giving (functions, rows)."""
         x = (x - self.centre[:, None]) / self.scale
-        free = _monomials(x, self.order)
+        free = monomials(x, self.order)
         result = self.loadings[:, : len(free)] @ free
         radial = np.ascontiguousarray(self.loadings[:, len(free) :])
         step = max(_CHUNK_CELLS // self.knots.shape[1], 32)
@@ -81,7 +81,7 @@ def surface(points: Floats, k: int, order: int) -> Surface:
     centre, scale = points.mean(axis=1), float(np.ptp(points, axis=1).max())
     knots = (points - centre[:, None]) / scale
     bare = Surface(centre, scale, order, knots, np.empty((0, 0)))
-    kernel, free = bare.radial(knots), _monomials(knots, order)
+    kernel, free = bare.radial(knots), monomials(knots, order)
     vectors = _admissible(_leading(lambda v: v @ kernel, len(kernel), k), free)
     roughness, turn = np.linalg.eigh(vectors @ kernel @ vectors.T)
     # `radial` omits a constant factor that may be negative, so the signs mean nothing.
@@ -95,7 +95,7 @@ def surface(points: Floats, k: int, order: int) -> Surface:
 def interpolating_surface(points: Floats, values: Floats) -> Surface:
     """Pass the least bent surfaces through `values`, shape (functions, points), in the plane."""
     bare = Surface(np.zeros(2), 1.0, 2, points, np.empty((0, 0)))
-    free = _monomials(points, 2)
+    free = monomials(points, 2)
     # A small ridge keeps the system solvable when two points nearly coincide.
     kernel = bare.radial(points) + 1e-11 * np.eye(points.shape[1])
     system = np.block([[np.zeros((3, 3)), free], [free.T, kernel]])
@@ -117,7 +117,8 @@ def line_loadings(knots: Floats, k: int, order: int) -> Floats:
     return _admissible(_leading(times_kernel, len(knots), k), rising[:order])
 
 
-def _monomials(x: Floats, order: int) -> Floats:
+def monomials(x: Floats, order: int) -> Floats:
+    """Multiply the variables, on the first axis, in every way of a degree below `order`."""
     factors = (combinations_with_replacement(range(len(x)), degree) for degree in range(order))
     return np.array([x[list(chosen)].prod(axis=0) for group in factors for chosen in group])
 

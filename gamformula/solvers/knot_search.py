@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.smooths.grids import evenly_picked
 from gamformula.solvers.rao import Rao
 from gamformula.solvers.spline_model import SplineModel
 from gamformula.solvers.spline_path import Path, Step
@@ -218,11 +219,8 @@ class _Search:
         certain = model.wald(function) > CERTAIN * model.solution.dispersion
         if not (certain and function in space.removable(model.functions)):
             return model
-        variable, without, best = (
-            cast(Knotted, space.variables[number]),
-            model.dropping(function),
-            model,
-        )
+        variable = cast(Knotted, space.variables[number])
+        without, best = model.dropping(function), model
         places = variable.positions[variable.free(space.knots(without.functions, number))]
         at, stride = int(places.searchsorted(knot)), max(len(places) // 16, 1)
         tried = {at}
@@ -272,7 +270,6 @@ def knot_statistics(model: SplineModel, number: int, refits: int) -> tuple[Float
     statistics = Rao(model).of_knots(number, np.ones(len(positions), dtype=bool))
     falls = np.full(len(positions), np.nan)
     if len(usable := np.flatnonzero(np.isfinite(statistics))):
-        spaced = usable[np.linspace(0, len(usable) - 1, refits).round().astype(np.intp)]
-        for at in np.union1d(spaced, np.nanargmax(statistics)):
+        for at in np.union1d(evenly_picked(usable, refits), np.nanargmax(statistics)):
             falls[at] = model.deviance - model.adding(((number, float(positions[at])),)).deviance
     return statistics, falls

@@ -19,6 +19,7 @@ from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
+from gamformula.smooths.grids import evenly_picked
 from gamformula.solvers.covariance import Covariance, invert_damped
 from gamformula.solvers.newton import curvature
 from gamformula.solvers.spline_model import SplineModel, hinges_of, widened
@@ -45,14 +46,6 @@ class Timed(Protocol):
         self, at: Point, knots: Floats, covariates: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """For covariates times each (knot - t)+: scores, information, and that with the design."""
-
-
-def _spread(flags: Flags, most: int) -> Integers:
-    """The positions of up to `most` of the marked elements, evenly spaced."""
-    marked = np.flatnonzero(flags)
-    if len(marked) <= most:
-        return marked
-    return marked[np.linspace(0, len(marked) - 1, most).round().astype(np.intp)]
 
 
 def _statistic(score: Floats, variance: Floats) -> float:
@@ -190,12 +183,13 @@ class Rao:
         scores, variances, whole, _ = self._summed(variable)
         sound = wanted & (variances > CANCELLED * whole)
         variances[~sound] = np.nan
-        if not self.independent and len(some := _spread(sound, CALIBRATED_POSITIONS)):
+        if not self.independent and sound.any():
+            some = evenly_picked(np.flatnonzero(sound), CALIBRATED_POSITIONS)
             ratios = self._variances(number, positions[some]) / variances[some]
             known = np.isfinite(ratios)
             if known.any():
                 variances *= np.interp(np.arange(len(positions)), some[known], ratios[known])
-        lost = _spread(wanted & ~sound, RECOVERED_POSITIONS)
+        lost = evenly_picked(np.flatnonzero(wanted & ~sound), RECOVERED_POSITIONS)
         variances[lost] = self._variances(number, positions[lost])
         return scores**2 / variances
 
@@ -213,9 +207,8 @@ class Rao:
         own, least = variances.diagonal(0, 1, 2), CANCELLED * whole.diagonal(0, 1, 2)
         slopes = variances[:, 0] / own[:, :1]
         left = own - slopes * variances[:, 0]
-        more = np.max(
-            (scores - slopes * scores[:, :1]) ** 2 / left, 1, where=left > least, initial=0
-        )
+        gains = (scores - slopes * scores[:, :1]) ** 2 / left
+        more = np.max(gains, axis=1, where=left > least, initial=0)
         return np.where(own > least, scores**2 / own, np.nan)[:, 0], more
 
     def of_first_knot(self, number: int) -> float:
