@@ -31,8 +31,7 @@ def backfit(problem: Problem, control: Control, start: Floats | None = None) -> 
     """Backfit the smoothers, with any penalised terms in the linear step; or else the splines."""
     if not problem.smoothers:
         return _backfit_splines(problem, control, start)
-    rows = carrying_weight(problem)
-    carried = problem if rows is None else problem.take(rows)
+    carried = carrying_weight(problem)
     if (groups := carried.likelihood.centring_groups()) is not None:
         peers = np.empty(groups.max() + 1, dtype=np.intp)
         peers[groups] = np.arange(len(groups))
@@ -40,21 +39,18 @@ def backfit(problem: Problem, control: Control, start: Floats | None = None) -> 
             [s.label for s in carried.smoothers if (s.inputs == s.inputs[:, peers[groups]]).all()]
         )
     components = [Component.of(term) for term in carried.smoothers]
-    flat: list[Floats] = [np.zeros(component.plot.mesh.size) for component in components]
-    cycles = Cycles(replace(carried, smoothers=()), control, components, flat, _smooth_in_turn)
+    cycles = Cycles(replace(carried, smoothers=()), control, components, _smooth_in_turn)
     found = cycles.run(start)
     return cycles.conclude(problem, found, found.params, "Backfitting")
 
 
-def _smooth_in_turn(
-    fit: Ascent, working: Working, components: Sequence[Component], values: Sequence[Floats]
-) -> list[Floats]:
+def _smooth_in_turn(fit: Ascent, working: Working, components: Sequence[Component]) -> list[Floats]:
     """Smooth each term's partial residuals."""
     residuals, weights = working_response(working)
     renewed = []
-    for component, own in zip(components, values, strict=True):
+    for component in components:
         lines = Lines(component, weights)
-        partial = lines.residuals(component.rows(own) + residuals)
+        partial = lines.residuals(component.rows() + residuals)
         with naming(component.term.label):
             curve = lines.remainder(component.plot.weighted(weights).apply, partial)
         residuals = partial - component.rows(curve)

@@ -58,19 +58,21 @@ class FittedCurve:
         return np.concatenate([(self.root(inputs[:, rows]) ** 2).sum(axis=0) for rows in chunks])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Component:
-    """A smoother, ready for the rows of its term. Its curve is a value at each point of a mesh."""
+    """A smoother, ready for the rows of its term, and its latest curve: `values` on its mesh."""
 
     term: SmootherTerm
     plot: Scatterplot
+    values: Floats
 
     @classmethod
     def of(cls, term: SmootherTerm) -> "Component":
         with naming(term.label):
             if (np.ptp(term.inputs, axis=1) == 0).any():
                 raise GamformulaError("a variable is constant over the rows that carry weight.")
-            return cls(term, prepare(term.smoother, term.inputs))
+            plot = prepare(term.smoother, term.inputs)
+        return cls(term, plot, np.zeros(plot.mesh.size))
 
     @cached_property
     def share(self) -> Floats:
@@ -78,9 +80,9 @@ class Component:
         n_rows = self.term.inputs.shape[1]
         return self.plot.mesh.to_points(np.full(n_rows, 1 / n_rows))
 
-    def rows(self, values: Floats) -> Floats:
-        """Read a curve off at the rows."""
-        return self.plot.mesh.to_rows(values)
+    def rows(self, values: Floats | None = None) -> Floats:
+        """Read its own curve, or another, off at the rows."""
+        return self.plot.mesh.to_rows(self.values if values is None else values)
 
     def centred(self, values: Floats) -> Floats:
         """Make a curve sum to zero over the rows."""
@@ -135,21 +137,19 @@ class _Sketch:
     coefficients: Floats
 
 
-def _sketch(
-    component: Component, values: Floats, residuals: Floats, weights: Floats, share: Floats
-) -> _Sketch:
+def _sketch(component: Component, residuals: Floats, weights: Floats, share: Floats) -> _Sketch:
     """`share` is that of the fitted rows at each point, over which the curve is centred."""
     if (condensed := component.plot.condensed()) is not None:
         plot, nearest = condensed
         at = plot.mesh.index[0]
-        small = Component(replace(component.term, inputs=plot.mesh.points[:, at]), plot)
+        term = replace(component.term, inputs=plot.mesh.points[:, at])
         totals = component.plot.mesh.to_points(weights)[at]
-        found = _sketch(small, values, np.zeros(len(at)), totals, share)
+        found = _sketch(Component(term, plot, component.values), np.zeros(len(at)), totals, share)
         directions = replace(found.directions, codes=found.directions.codes[nearest])
         return replace(found, directions=directions)
     x, lines = component.term.inputs, Lines(component, weights)
     smoother = component.plot.weighted(weights)
-    curve, apply, trace = component.rows(values), smoother.apply, smoother.trace()
+    curve, apply, trace = component.rows(), smoother.apply, smoother.trace()
     if smoother.holding is not None:
         apply = smoother.holding(lines.residuals(curve + residuals))
     count = IMPULSES_WITHOUT_TRACE
@@ -185,7 +185,7 @@ def _condensed(root: Floats) -> Floats:
 
 
 def describe(
-    solution: Solution, working: Problem, components: Sequence[Component], values: Sequence[Floats]
+    solution: Solution, working: Problem, components: Sequence[Component]
 ) -> tuple[tuple[FittedCurve, ...], Covariance]:
     """Give the curves with their uncertainty, and the covariance of theta that allows for them.
 
@@ -195,9 +195,9 @@ def describe(
     at = working.at(solution.theta)
     residuals, weights = working_response(working.likelihood.working(at))
     design, sketches, places = working.design, [], []
-    for component, own in zip(components, values, strict=True):
+    for component in components:
         with naming(component.term.label):
-            sketches.append(_sketch(component, own, residuals, weights, component.share))
+            sketches.append(_sketch(component, residuals, weights, component.share))
         places.append(design.width + np.arange(sketches[-1].directions.width))
         coded = (*design.coded, (places[-1], sketches[-1].directions))
         design = Design(design.values, design.positions, coded)
@@ -210,9 +210,7 @@ def describe(
     inverse = joint.select(np.delete(np.arange(len(theta)), added))
     outer = solution.coordinates.outer(inverse.factor())
     curves = []
-    for component, own, sketch, place, penalty in zip(
-        components, values, sketches, places, ridges, strict=True
-    ):
+    for component, sketch, place, penalty in zip(components, sketches, places, ridges, strict=True):
         columns = component.term.columns[~solution.aliased[component.term.columns]]
         root = np.vstack([outer[columns], joint.factor()[place]])
         # Other terms, and sets or risk sets, leave less information than the weights suggest.
@@ -221,7 +219,7 @@ def describe(
             FittedCurve(
                 component.term.label,
                 sketch.edf,
-                component.plot.mesh.interpolant(own[None]),
+                component.plot.mesh.interpolant(component.values[None]),
                 sketch.mesh.interpolant(np.sqrt(inflation) * sketch.errors),
                 np.concatenate([solution.params[columns], sketch.coefficients]),
                 root @ root.T,

@@ -7,6 +7,7 @@ rows are then independent Poisson counts, and the baselines follow in the next c
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -43,12 +44,10 @@ def local_likelihood(problem: Problem, control: Control, start: Floats | None = 
         )
     if problem.likelihood.conventions.depends_on_design:
         raise GamformulaError('algorithm="local" cannot be used with firth=True.')
-    rows = carrying_weight(problem)
-    carried = problem if rows is None else problem.take(rows)
+    carried = carrying_weight(problem)
     components = [Component.of(term) for term in carried.smoothers]
-    linear = solve_jointly(
-        replace(carried, smoothers=()), Control(smoothing=control.smoothing), start
-    )
+    straight = replace(carried, smoothers=())
+    linear = solve_jointly(straight, Control(smoothing=control.smoothing), start)
     slopes = [term.columns for term in carried.smoothers]
     if repeated := [term.label for term in carried.smoothers if linear.aliased[term.columns].any()]:
         raise GamformulaError(
@@ -62,20 +61,18 @@ def local_likelihood(problem: Problem, control: Control, start: Floats | None = 
 
     ones, begun = np.ones(carried.design.n_rows), linear.params.copy()
     begun[np.concatenate(slopes)] += shared @ linear.params[others]
-    values = [
-        Lines(component, ones).through(x @ begun[own])
-        for component, x, own in zip(components, columns, slopes, strict=True)
-    ]
-    cycles = Cycles(rest, control, components, values, _fit_in_turn)
+    for component, x, own in zip(components, columns, slopes, strict=True):
+        component.values = Lines(component, ones).through(x @ begun[own])
+    cycles = Cycles(rest, control, components, _fit_in_turn)
     found = cycles.run(linear.params[others])
 
     # The curves hand their slopes back to the linear columns, which changes no fitted value.
     params = np.zeros(problem.size)
     params[others] = found.params
     weights = working_response(found.working.likelihood.working(found.at))[1]
-    for j, (component, x, own) in enumerate(zip(components, columns, slopes, strict=True)):
-        params[own] = _slopes(x, component.rows(cycles.values[j])[:, None], weights)[:, 0]
-        cycles.values[j] = cycles.values[j] - Lines(component, ones).through(x @ params[own])
+    for component, x, own in zip(components, columns, slopes, strict=True):
+        params[own] = _slopes(x, component.rows()[:, None], weights)[:, 0]
+        component.values -= Lines(component, ones).through(x @ params[own])
     params[np.concatenate(slopes)] -= shared @ found.params
     return cycles.conclude(problem, found, params, "Local likelihood")
 
@@ -107,15 +104,13 @@ def _slopes(x: Floats, y: Floats, weights: Floats) -> Floats:
     return np.asarray(np.linalg.lstsq(x / size, y, rcond=None)[0] / size[:, None])
 
 
-def _fit_in_turn(
-    fit: Ascent, working: Working, components: Sequence[Component], values: Sequence[Floats]
-) -> list[Floats]:
+def _fit_in_turn(fit: Ascent, working: Working, components: Sequence[Component]) -> list[Floats]:
     at = fit.problem.at(fit.theta)
     differentiator, eta = _differentiator(fit.problem.likelihood, at, working), at.eta()
     enough = 1e-13 * abs(fit.objective) / len(eta)
     renewed = []
-    for component, own in zip(components, values, strict=True):
-        curve = component.rows(own)
+    for component in components:
+        curve = component.rows()
         others = eta - curve
         with naming(component.term.label):
             found = component.plot.by_windows(partial(_fit, differentiator, others, curve, enough))
@@ -128,18 +123,17 @@ def _differentiator(likelihood: Likelihood, at: Point, working: Working) -> Diff
     extra = at.extra
     if likelihood.conventions.holds_extra:
         likelihood, extra = likelihood.holding(extra), extra[:0]
-    if isinstance(likelihood, RowLikelihood):
+    if likelihood.is_rowwise:
         low, high = likelihood.eta_range()
         # The observed information converges faster; the expected keeps steps inside a range.
         whole = likelihood if np.isfinite([low, high]).any() else likelihood.observed()
 
         def independent(rows: Integers) -> Callable[[Floats], Working]:
-            part = whole.take(rows)
+            part = cast(RowLikelihood, whole.take(rows))
 
             def derivatives(eta: Floats) -> Working:
-                found = part.derivatives(
-                    np.where((low < eta) & (eta < high), eta, np.nan), extra, slice(None)
-                )
+                valid = np.where((low < eta) & (eta < high), eta, np.nan)
+                found = part.derivatives(valid, extra, slice(None))
                 return Working(found.score, np.maximum(found.weight, 0))
 
             return derivatives
@@ -202,9 +196,8 @@ def _fit(
         for halvings in range(HALVINGS + 1):
             score, weights = evaluate(coefficients + step)
             # Only scores are known window by window: one that changes sign shows an overshoot.
-            overshot = ~((score * step).sum(axis=1) >= -0.5 * slope * 0.5**halvings) & step.any(
-                axis=1
-            )
+            left = (score * step).sum(axis=1)
+            overshot = ~(left >= -0.5 * slope * 0.5**halvings) & step.any(axis=1)
             if not overshot.any():
                 break
             step[overshot] *= 0.5 if halvings < HALVINGS - 1 else 0

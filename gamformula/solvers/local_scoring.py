@@ -4,19 +4,19 @@ Plain cycling crawls where terms are nearly functions of each other, and swings 
 a matched set. Anderson's extrapolation from the last few cycles mends both, with the same limit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gamformula.arrays import Floats, Integers
+from gamformula.arrays import Floats
 from gamformula.errors import Note, listing, plural
 from gamformula.likelihoods.base import Working
 from gamformula.solvers.curves import MOST_IMPULSES, Component, Lines, describe, working_response
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.newton import Ascent, maximise
 from gamformula.solvers.problem import Control, Problem
-from gamformula.solvers.solution import Solution
+from gamformula.solvers.solution import Curve, Solution
 
 # The bound on a cycle's weighted sum of squared changes, as a share of the deviance.
 TOLERANCE = 1e-13
@@ -26,14 +26,14 @@ MEMORY = 8
 ADAPTIVE_CYCLES = 6
 SMOOTHNESS_ROUNDS = 12
 
-# From the fit so far, its row derivatives, the components and their curves, to new curves.
-Renew = Callable[[Ascent, Working, Sequence[Component], Sequence[Floats]], list[Floats]]
+# From the fit so far, its row derivatives and the components, to a new curve for each.
+Renew = Callable[[Ascent, Working, Sequence[Component]], list[Floats]]
 
 
-def carrying_weight(problem: Problem) -> Integers | None:
-    """The rows of positive weight, if there are others. Those must not count as neighbours."""
-    weights = problem.likelihood.weights
-    return None if weights is None or weights.all() else weights.nonzero()[0]
+def carrying_weight(problem: Problem) -> Problem:
+    """Drop any rows of no weight, which must not count as neighbours."""
+    weights = problem.row_weights
+    return problem if weights.all() else problem.take(weights.nonzero()[0])
 
 
 class _Extrapolator:
@@ -50,21 +50,17 @@ class _Extrapolator:
         changes = np.array([change - then for _, then in earlier])
         sizes = np.linalg.norm(changes, axis=1) + 1e-300
         blend = np.linalg.lstsq((changes / sizes[:, None]).T, change, rcond=1e-6)[0] / sizes
-        return (
-            renewed
-            - now
-            - sum(b * (renewed - then) for b, (then, _) in zip(blend, earlier, strict=True))
-        )
+        correction = sum(b * (renewed - then) for b, (then, _) in zip(blend, earlier, strict=True))
+        return renewed - now - correction
 
 
 @dataclass(eq=False)
 class Cycles:
-    """The state of the search. `rest` has no smoothers, and `values` are the curves."""
+    """The state of the search. `rest` has no smoothers, and `components` hold the curves."""
 
     rest: Problem
     control: Control
     components: list[Component]
-    values: list[Floats]
     renew: Renew
 
     def __post_init__(self) -> None:
@@ -72,14 +68,10 @@ class Cycles:
         self.moving: list[str] = []
         self.inner = Control(smoothing=self.control.smoothing)
 
-    def total(self, values: Sequence[Floats]) -> Floats:
-        """Add up curves at the rows."""
-        pairs = zip(self.components, values, strict=True)
-        return np.asarray(sum(component.rows(own) for component, own in pairs))
-
     def run(self, start: Floats | None) -> Solution:
         """Settle the curves, choosing any lambdas anew until that changes nothing."""
-        solution = solve_jointly(self.rest.with_offset(self.total(self.values)), self.inner, start)
+        curves = np.asarray(sum(component.rows() for component in self.components))
+        solution = solve_jointly(self.rest.with_offset(curves), self.inner, start)
         self.first_weights = solution.working.likelihood.working(solution.at).weight
         for _ in range(SMOOTHNESS_ROUNDS):
             ascent = self._cycle(solution)
@@ -94,23 +86,24 @@ class Cycles:
                 return solution
         return replace(solution, ascent=replace(solution.ascent, smoothed=False))
 
+    def _split(self, joined: Floats) -> Iterator[tuple[Component, Floats]]:
+        """Pair each component with its part of curves that are joined end to end."""
+        ends = np.cumsum([len(component.values) for component in self.components])
+        return zip(self.components, np.split(joined, ends[:-1]), strict=True)
+
     def _cycle(self, solution: Solution) -> Ascent:
         ascent, nearby = solution.ascent, solution.inverse
-        ends = np.cumsum([len(own) for own in self.values])[:-1]
         extrapolator = _Extrapolator(np.sqrt(np.concatenate([c.share for c in self.components])))
         while True:
             at = ascent.problem.at(ascent.theta)
             working = ascent.problem.likelihood.working(at)
             if len(self.history) == ADAPTIVE_CYCLES and self._hold_spans(working):
                 extrapolator.memory = []
-            renewed = self.renew(ascent, working, self.components, self.values)
-            moves = [
-                working.weight @ component.rows(new - old) ** 2
-                for component, new, old in zip(self.components, renewed, self.values, strict=True)
-            ]
-            self.last_move = self.total(
-                [new - old for new, old in zip(renewed, self.values, strict=True)]
-            )
+            now = np.concatenate([component.values for component in self.components])
+            renewed = np.concatenate(self.renew(ascent, working, self.components))
+            changes = [component.rows(own) for component, own in self._split(renewed - now)]
+            moves = [working.weight @ change**2 for change in changes]
+            self.last_move = np.asarray(sum(changes))
             size = abs(ascent.objective) + 1e-12 * working.weight @ at.eta() ** 2
             enough = (self.control.tol or TOLERANCE) * size
             self.moving = [
@@ -121,32 +114,27 @@ class Cycles:
             spent = len(self.history) >= (self.control.max_iter or MAX_ITER)
             if not self.moving or spent or not np.isfinite(sum(moves)):
                 return ascent
-            step = np.split(
-                extrapolator.step(np.concatenate(self.values), np.concatenate(renewed)), ends
-            )
-            if (taken := self._shortened(ascent, working, self.total(step))) is None:
+            step = extrapolator.step(now, renewed)
+            at_rows = np.asarray(sum(component.rows(own) for component, own in self._split(step)))
+            if (taken := self._shortened(ascent, working, at_rows)) is None:
                 return ascent
             moved, length = taken
             if length < 1:
                 extrapolator.memory = []
-            self.values = [old + length * own for old, own in zip(self.values, step, strict=True)]
+            for component, own in self._split(now + length * step):
+                component.values = own
             ascent = maximise(moved, ascent.theta, self.inner, nearby=nearby)
             nearby = ascent.inverse or nearby
             self.history.append((ascent.objective, length))
 
     def _hold_spans(self, working: Working) -> bool:
+        """Fix the spans of the adaptive smoothers, and say whether there were any."""
         residuals, weights = working_response(working)
-        before = self.components
-        self.components = [
-            replace(
-                c,
-                plot=c.plot.holding(Lines(c, weights).residuals(c.rows(own) + residuals), weights),
-            )
-            for c, own in zip(before, self.values, strict=True)
-        ]
-        return any(
-            new.plot is not old.plot for new, old in zip(self.components, before, strict=True)
-        )
+        before = [component.plot for component in self.components]
+        for component in self.components:
+            partial = Lines(component, weights).residuals(component.rows() + residuals)
+            component.plot = component.plot.holding(partial, weights)
+        return any(c.plot is not plot for c, plot in zip(self.components, before, strict=True))
 
     @staticmethod
     def _shortened(ascent: Ascent, working: Working, step: Floats) -> tuple[Problem, float] | None:
@@ -164,10 +152,8 @@ class Cycles:
     def conclude(self, problem: Problem, found: Solution, params: Floats, name: str) -> Solution:
         """Restate the result on all the rows and columns of `problem`, at `params`."""
         offset = np.zeros(problem.design.n_rows)
-        for term, component, own in zip(
-            problem.smoothers, self.components, self.values, strict=True
-        ):
-            offset += component.plot.mesh.interpolant(own[None])(term.inputs)[0]
+        for term, component in zip(problem.smoothers, self.components, strict=True):
+            offset += component.plot.mesh.interpolant(component.values[None])(term.inputs)[0]
         lambdas = {penalty.label: penalty.lambdas for penalty in found.working.penalties}
         penalties = tuple(
             replace(penalty, lambdas=lambdas[penalty.label], held=True)
@@ -190,42 +176,31 @@ class Cycles:
             smoothed=found.ascent.smoothed,
         )
         solution = replace(solution, posed=problem, control=self.control, ascent=ascent)
-        if (rows := carrying_weight(problem)) is not None:
-            working = working.take(rows)
-        curves, inverse = describe(solution, working, self.components, self.values)
-        notes = self._notes(name, working.likelihood.working(working.at(theta)).weight, found)
-        notes += [
-            Note(
-                "rough-curve",
-                f"{curve.label} is so rough that its standard errors are too small. "
-                "Smooth it more.",
-                curve.label,
-            )
-            for curve in curves
-            if curve.edf > MOST_IMPULSES / 5
-        ]
-        return replace(
-            solution, ascent=replace(ascent, inverse=inverse), curves=curves, notes=tuple(notes)
-        )
+        working = carrying_weight(working)
+        curves, inverse = describe(solution, working, self.components)
+        weights = working.likelihood.working(working.at(theta)).weight
+        notes = tuple(self._notes(name, weights, found, curves))
+        ascent = replace(ascent, inverse=inverse)
+        return replace(solution, ascent=ascent, curves=curves, notes=notes)
 
-    def _notes(self, name: str, weights: Floats, found: Solution) -> list[Note]:
-        notes = [unsettled(name, self.moving, len(self.history))] if self.moving else []
+    def _notes(
+        self, name: str, weights: Floats, found: Solution, curves: Sequence[Curve]
+    ) -> Iterator[Note]:
+        if self.moving:
+            yield unsettled(name, self.moving, len(self.history))
         # A curve that runs away keeps moving where the weights have all but vanished.
         lost = weights < np.where(abs(self.last_move) > 0.1, 1e-4, 1e-9) * self.first_weights
         if lost.any() and found.ascent.runaway is None:
-            sizes = [
-                abs(c.rows(v)[lost]).max()
-                for c, v in zip(self.components, self.values, strict=True)
-            ]
-            notes.append(
-                Note(
-                    "curve-at-edge",
-                    f"{self.components[int(np.argmax(sizes))].term.label} runs to the edge of the "
-                    "response's range, where its windows hold outcomes of one kind only. The curve "
-                    "and its standard errors mean nothing there. Widen the windows.",
-                )
+            worst = max(self.components, key=lambda component: abs(component.rows()[lost]).max())
+            yield Note(
+                "curve-at-edge",
+                f"{worst.term.label} runs to the edge of the response's range, where its windows "
+                "hold outcomes of one kind only. The curve and its standard errors mean nothing "
+                "there. Widen the windows.",
             )
-        return notes
+        for label in (curve.label for curve in curves if curve.edf > MOST_IMPULSES / 5):
+            text = f"{label} is so rough that its standard errors are too small. Smooth it more."
+            yield Note("rough-curve", text, label)
 
 
 def unsettled(name: str, labels: Sequence[str], cycles: int) -> Note:
