@@ -92,9 +92,8 @@ def _varying_pairs(cox: Cox, at: Point, weights: Floats) -> Floats:
         scores = table[cells]
         slack = SAME_SCORE * np.abs(scores).max()
         table[np.isneginf(table)] = table[cells] = np.nan
-        for some in np.array_split(
-            np.arange(len(events)), len(events) * len(rows) // PANEL_CELLS + 1
-        ):
+        n_parts = len(events) * len(rows) // PANEL_CELLS + 1
+        for some in np.array_split(np.arange(len(events)), n_parts):
             lead, chosen = scores[some, None] - table[cells[0][some]], rows[events[some]]
             kinds = lead > slack, np.abs(lead) <= slack, lead < -slack
             for count, pairs in zip(counts, kinds, strict=True):

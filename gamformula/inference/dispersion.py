@@ -41,9 +41,8 @@ class DispersionProfiler:
 
         guess = self.power * np.log(self.solution.deviance / self.solution.posed.nobs)
         bounds = (guess - 20, guess + 20)
-        return np.array(
-            [minimize_scalar(self._deviance, bounds=bounds, options={"xatol": 1e-10}).x]
-        )
+        found = minimize_scalar(self._deviance, bounds=bounds, options={"xatol": 1e-10})
+        return np.array([found.x])
 
     def rises(self, points: Floats) -> Floats:
         """The rise in deviance at each row of `points`."""
@@ -62,5 +61,5 @@ class DispersionProfiler:
         return side * np.inf
 
     def grid(self, reach: float, size: int) -> Floats:
-        """Values out to where z is `reach`."""
+        """Equal steps between the limits at which the root of the rise is `reach`."""
         return np.linspace(self.limit(-1, reach), self.limit(1, reach), size)

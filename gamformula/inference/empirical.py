@@ -84,7 +84,7 @@ class _Ratio:
     def __init__(self, solution: Solution, units: Units) -> None:
         self.problem, self.units, self.estimate = solution.working, units, solution.theta
         self.counts = np.ones(len(units)) if units.counts is None else units.counts
-        # What the rows' scores lack of zero at the estimate is a penalty's, shared out equally.
+        # Under a penalty the scores do not sum to zero at the estimate. Take their sum off equally.
         self.shift = self.counts @ unit_scores(self.problem, self.estimate, units)
         root = np.linalg.cholesky(solution.inverse.dense())
         spread = float((self.counts @ (self._scores(self.estimate) @ root) ** 2).mean()) ** 0.5
@@ -97,9 +97,8 @@ class _Ratio:
         own = self.problem.likelihood
         self.symmetric = own.is_rowwise or matched_sets(own) is not None
         origin = np.zeros(len(bias))
-        self.curvature = np.linalg.inv(
-            (self._at(origin).T * self.counts) @ self._at(origin) + self.slack
-        )
+        scores = self._at(origin)
+        self.curvature = np.linalg.inv((scores.T * self.counts) @ scores + self.slack)
         self.last: tuple[Floats, Floats] = origin, origin
 
     def _scores(self, theta: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -29,7 +30,6 @@ class HeldOut:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """That of the test rows alone."""
         return self.whole.take(self.tested)
 
     @cached_property
@@ -51,19 +51,16 @@ class HeldOut:
 Loss = Callable[[HeldOut], tuple[float, float]]
 
 
-def _deviance_of(likelihood: Likelihood, at: Point) -> float:
-    # A deviance from the saturated model at each fold's own theta would reward a small theta.
-    held = likelihood.conventions.holds_extra
-    return -2 * likelihood.loglik(at) if held else likelihood.deviance(at)
-
-
 def _deviance(held: HeldOut) -> tuple[float, float]:
     if held.whole.shares_risk_sets:
         trained = np.delete(np.arange(held.whole_at.design.n_rows), held.tested)
         total = held.whole.deviance(held.whole_at)
         total -= held.whole.take(trained).deviance(held.whole_at.take(trained))
+    elif held.likelihood.conventions.holds_extra:
+        # A deviance from the saturated model at each fold's own theta would reward a small theta.
+        total = -2 * held.likelihood.loglik(held.at)
     else:
-        total = _deviance_of(held.likelihood, held.at)
+        total = held.likelihood.deviance(held.at)
     return total / len(held.tested), len(held.tested)
 
 
@@ -101,9 +98,8 @@ def _concordance(held: HeldOut) -> tuple[float, float]:
     means = likelihood.fitted(at)
     events = response.get("status", np.ones(size)) > 0
     cox = Cox(FollowUp.of(_observed(likelihood), None, None), events, weights)
-    return _agreement(
-        cox, -(means if means.ndim == 1 else at.eta())
-    ) if events.any() else np.nan, size
+    risk = -(means if means.ndim == 1 else at.eta())
+    return _agreement(cox, risk) if events.any() else np.nan, size
 
 
 def _auc(held: HeldOut) -> tuple[float, float]:
@@ -116,22 +112,16 @@ def _auc(held: HeldOut) -> tuple[float, float]:
     return _agreement(cox, np.tile(chances, 2)) if y.any() else np.nan, size
 
 
-@dataclass(frozen=True, eq=False)
-class _Given:
-    """The user's function of the observed responses and their predictions."""
-
-    function: UserLoss
-
-    def __call__(self, held: HeldOut) -> tuple[float, float]:
-        likelihood, response = held.likelihood, held.likelihood.response()
-        observed = _observed(likelihood).copy() if len(response) == 1 else pd.DataFrame(response)
-        predicted = held.at.eta() if likelihood.shares_risk_sets else likelihood.fitted(held.at)
-        found = np.asarray(self.function(observed, predicted))
-        if found.dtype.kind not in "biuf" or found.shape not in ((), (len(held.tested),)):
-            raise GamformulaError(
-                "loss(observed, predicted) must give one number, or one for each row."
-            )
-        return held.mean(np.broadcast_to(found, len(held.tested)))
+def _users_own(function: UserLoss, held: HeldOut) -> tuple[float, float]:
+    likelihood, response = held.likelihood, held.likelihood.response()
+    observed = _observed(likelihood).copy() if len(response) == 1 else pd.DataFrame(response)
+    predicted = held.at.eta() if likelihood.shares_risk_sets else likelihood.fitted(held.at)
+    found = np.asarray(function(observed, predicted))
+    if found.dtype.kind not in "biuf" or found.shape not in ((), (len(held.tested),)):
+        raise GamformulaError(
+            "loss(observed, predicted) must give one number, or one for each row."
+        )
+    return held.mean(np.broadcast_to(found, len(held.tested)))
 
 
 LOSSES: dict[str, Loss] = {
@@ -162,7 +152,7 @@ def losses_for(likelihood: Likelihood) -> list[str]:
 def read_loss(loss: object, likelihood: Likelihood) -> Loss:
     """Find a loss by its name, or accept the user's function."""
     if callable(loss):
-        return _Given(loss)
+        return partial(_users_own, loss)
     name = one_of("loss", loss.lower() if isinstance(loss, str) else loss, [*LOSSES])
     if name not in (known := losses_for(likelihood)):
         needs = {

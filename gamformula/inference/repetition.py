@@ -54,9 +54,8 @@ def _batch(job: Callable[[int], T], numbers: range) -> list[T]:
 
 def repeat(job: Callable[[int], T], count: int, n_jobs: int | None, label: str) -> list[T]:
     """Give `job(0)` to `job(count - 1)`. Ctrl-C ends the workers and clears the bar."""
-    if n_jobs is not None and (
-        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
-    ):
+    is_whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (is_whole and n_jobs != 0):
         raise GamformulaError(
             f"n_jobs must be a number of processes, or -1 for one on each core, not {n_jobs!r:.60}."
         )

@@ -8,7 +8,6 @@ from scipy.special import ndtr
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import Design
-from gamformula.inference.refit import refit_control
 from gamformula.inference.smooth_tests import WIDEST_DENSE
 from gamformula.smooths.splines import ns_basis, ns_knots
 from gamformula.solvers.covariance import Covariance, invert_damped
@@ -32,10 +31,9 @@ def null_drops(
     without = whole.select(np.setdiff1d(np.arange(whole.design.width), columns))
 
     def fit(problem: Problem) -> Solution:
-        control = refit_control(solution)
-        return solve(
-            problem, control if problem.smoothers else Control(smoothing=control.smoothing)
-        )
+        # The user's algorithm defines a fit only while it has smoothers.
+        fastest = Control(smoothing=solution.control.smoothing)
+        return solve(problem, solution.control if problem.smoothers else fastest)
 
     def drop(small: Solution, large: Solution) -> float:
         if not (small.converged and large.converged):
@@ -48,9 +46,8 @@ def null_drops(
     null, drops = fit(without), np.empty(n)
     for j in range(n):
         drawn = null.working.likelihood.simulate(null.at, null.dispersion, rng)
-        drops[j] = drop(
-            fit(replace(without, likelihood=drawn)), fit(replace(whole, likelihood=drawn))
-        )
+        small, large = (fit(replace(problem, likelihood=drawn)) for problem in (without, whole))
+        drops[j] = drop(small, large)
     return drop(null, solution), drops
 
 
@@ -79,22 +76,18 @@ def _stand_ins(solution: Solution) -> tuple[Design, Floats, dict[str, Integers]]
         places[label], first = first + np.arange(len(values)), first + len(values)
     constant = np.ones((int(not problem.intercept), design.n_rows))
     centred = [values - values.mean(axis=1, keepdims=True) for values in added.values()]
-    values = np.vstack([design.values, *centred, constant])
-    count = len(values) - len(design.values)
-    wider = Design(
-        values, np.append(design.positions, design.width + np.arange(count)), design.coded
-    )
-    coefficients: Floats = np.append(np.where(kept, beta, np.nan), np.zeros(count))
+    more = np.vstack([*centred, constant])
+    positions = np.append(design.positions, design.width + np.arange(len(more)))
+    coefficients: Floats = np.append(np.where(kept, beta, np.nan), np.zeros(len(more)))
     coefficients[[at[0] for at in places.values()]] = 1.0
-    return wider, coefficients, places
+    return Design(np.vstack([design.values, more]), positions, design.coded), coefficients, places
 
 
 @np.errstate(all="ignore")
 def concurvity(solution: Solution, smooths: Sequence[tuple[str, Integers]]) -> Floats:
     """For each smooth, the share that the other terms reproduce: at worst, and of its own fit."""
     design, coefficients, places = _stand_ins(solution)
-    weights = solution.posed.likelihood.weights
-    gram = design.gram(np.ones(design.n_rows) if weights is None else (weights > 0).astype(float))
+    gram = design.gram((solution.posed.row_weights > 0).astype(float))
     used = np.flatnonzero(~np.isnan(coefficients))
     shares = np.full((len(smooths), 2), np.nan)
     for row, (label, columns) in zip(shares, smooths, strict=True):

@@ -65,9 +65,8 @@ class Scope:
                 leaving = tuple(term for term in now if term not in form)
                 joining = tuple(term for term in form if term not in now)
                 staying = [term for term in formula.terms if term not in leaving]
-                if (leaving or joining) and not any(
-                    s.contains(t) for s in staying for t in leaving
-                ):
+                is_needed = any(term.contains(margin) for term in staying for margin in leaving)
+                if (leaving or joining) and not is_needed:
                     yield Move(leaving, joining)
 
     def moves(self, formula: Formula) -> list[Move]:

@@ -112,13 +112,10 @@ class Accelerated(RowLikelihood):
     def response(self) -> dict[str, Floats]:
         if not self._bounded.any():
             return {"time": self.low, "status": self._exact.astype(float)}
-        low, high = self.low, self.high
-        return {
-            "low": np.where(low > 0, low, np.nan),
-            "high": np.where(high < np.inf, high, np.nan),
-        }
+        low = np.where(self.low > 0, self.low, np.nan)
+        return {"low": low, "high": np.where(self.high < np.inf, self.high, np.nan)}
 
-    def _log_scale(self, extra: Floats, rows: slice) -> Floats:
+    def _log_scale(self, extra: Floats, rows: slice = slice(None)) -> Floats:
         """One value for all the rows, or one for each."""
         if not len(extra):
             return np.zeros(1)
@@ -139,11 +136,8 @@ class Accelerated(RowLikelihood):
             lower, upper = (limits - eta[at]) * np.broadcast_to(rate, z.shape)[at]
             chance = interval(self.latent, lower, upper)
             shift, size = (1.0, 1.0), (np.where(lower > -np.inf, lower, 0), upper)
-            value[at], slope[at], stretch[at] = (
-                chance.value,
-                chance.slope(shift),
-                chance.slope(size),
-            )
+            value[at] = chance.value
+            slope[at], stretch[at] = chance.slope(shift), chance.slope(size)
             bend[at], mixed[at] = chance.bend(shift, shift), chance.bend(shift, size)
             stretch_bend[at] = chance.bend(size, size)
         return RowTerms(
@@ -205,16 +199,11 @@ class Accelerated(RowLikelihood):
 
     def notes(self, at: Point) -> list[Note]:
         vanished = [n for n, x in zip(self.extra_names, at.extra, strict=True) if x < _NO_SCALE]
-        if not vanished:
-            return []
-        return [
-            Note(
-                "no-scale",
-                f"{listing(vanished)} runs to minus infinity: the model fits the times exactly. "
-                "The standard errors and tests mean nothing. Drop terms, or use "
-                'dist="exponential".',
-            )
-        ]
+        text = (
+            f"{listing(vanished)} runs to minus infinity: the model fits the times exactly. "
+            'The standard errors and tests mean nothing. Drop terms, or use dist="exponential".'
+        )
+        return [Note("no-scale", text)] if vanished else []
 
     def fitted(self, at: Point) -> Floats:
         return np.exp(at.eta())
@@ -235,7 +224,7 @@ class Accelerated(RowLikelihood):
 
     def _best_eta(self, extra: Floats) -> Floats:
         """The linear predictor that fits each row best; its own limit, if it has only one."""
-        scale = np.exp(self._log_scale(extra, slice(None)))
+        scale = np.exp(self._log_scale(extra))
         width = np.where(self._one_sided == 0, np.log(self.high / self.low), 0) / scale
         return self._log_time - scale * self.latent.likeliest(width)
 
@@ -264,7 +253,7 @@ class Accelerated(RowLikelihood):
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         """Draw times from the model, and censor them as the data were censored."""
-        scale = np.exp(self._log_scale(at.extra, slice(None)))
+        scale = np.exp(self._log_scale(at.extra))
         time = np.exp(at.eta() + scale * self.latent.draw(len(self.low), rng))
         if not self._bounded.any():
             end = _censoring_times(self.low, self._exact, self._prior, rng)

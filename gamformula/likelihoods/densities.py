@@ -61,9 +61,8 @@ def negative_binomial_deviance(theta: float, y: Floats, mu: Floats) -> Floats:
 
 def gaussian_loglik(y: Floats, mu: Floats, weights: Floats, dispersion: float) -> float:
     squares = weights @ (y - mu) ** 2 / dispersion if dispersion else len(y)
-    return -0.5 * float(
-        squares + len(y) * (LOG_TWO_PI + np.log(dispersion)) - np.log(weights).sum()
-    )
+    constants = len(y) * (LOG_TWO_PI + np.log(dispersion))
+    return -0.5 * float(squares + constants - np.log(weights).sum())
 
 
 def poisson_loglik(y: Floats, mu: Floats, weights: Floats, dispersion: float) -> float:

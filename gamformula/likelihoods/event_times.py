@@ -49,9 +49,8 @@ def _varying_passage(
     baseline = log_hazard + columns.centres @ slopes
     hit, levels = high + 1, levels.copy()
     for span, rows in windows(low, high, len(times)):
-        table = log_risks(
-            eta[rows], columns.covariates[:, rows], slopes, low[rows], high[rows], span
-        )
+        covariates = columns.covariates[:, rows]
+        table = log_risks(eta[rows], covariates, slopes, low[rows], high[rows], span)
         running = np.exp(table + baseline[span, None]).cumsum(axis=0)
         passed = running > levels[rows]
         new = passed[-1] & (levels[rows] >= 0)

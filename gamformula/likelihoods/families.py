@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,6 @@ class Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> quartic = gf.Family(
     ...     "quartic",
     ...     "log",
@@ -95,15 +95,11 @@ _VARIANCES_BY_POWER: dict[float | None, str] = {
 }
 
 
-def _power_family(name: str, link: LinkLike, power: float) -> Family:
-    return Family(
-        name,
-        as_link(link),
-        partial(densities.power_variance, power),
-        partial(densities.power_deviance, power),
-        mean_range=POSITIVE if power else (-np.inf, np.inf),
-        power=power,
-    )
+def _power_family(name: str, link: LinkLike, power: float, **more: Any) -> Family:
+    variance = partial(densities.power_variance, power)
+    deviance = partial(densities.power_deviance, power)
+    means = POSITIVE if power else (-np.inf, np.inf)
+    return Family(name, as_link(link), variance, deviance, mean_range=means, power=power, **more)
 
 
 def gaussian(link: LinkLike = "identity") -> Family:
@@ -117,12 +113,10 @@ def gaussian(link: LinkLike = "identity") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.gaussian("log")
     gaussian(link='log')
     """
-    family = _power_family("gaussian", link, 0)
-    return replace(family, loglik=densities.gaussian_loglik, draw=draws.gaussian)
+    return _power_family("gaussian", link, 0, loglik=densities.gaussian_loglik, draw=draws.gaussian)
 
 
 def quasibinomial(link: LinkLike = "logit") -> Family:
@@ -130,7 +124,6 @@ def quasibinomial(link: LinkLike = "logit") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.quasibinomial()
     quasibinomial(link='logit')
     """
@@ -146,7 +139,6 @@ def binomial(link: LinkLike = "logit") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.binomial("probit")
     binomial(link='probit')
     """
@@ -160,7 +152,6 @@ def quasipoisson(link: LinkLike = "log") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.quasipoisson()
     quasipoisson(link='log')
     """
@@ -172,13 +163,11 @@ def poisson(link: LinkLike = "log") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.poisson("sqrt")
     poisson(link='sqrt')
     """
-    family = _power_family("poisson", link, 1)
     loglik, draw = densities.poisson_loglik, draws.poisson
-    return replace(family, loglik=loglik, draw=draw, fixed_dispersion=True)
+    return _power_family("poisson", link, 1, loglik=loglik, draw=draw, fixed_dispersion=True)
 
 
 def gamma(link: LinkLike = "inverse") -> Family:
@@ -186,11 +175,10 @@ def gamma(link: LinkLike = "inverse") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.gamma("log")
     gamma(link='log')
     """
-    return replace(_power_family("gamma", link, 2), loglik=densities.gamma_loglik, draw=draws.gamma)
+    return _power_family("gamma", link, 2, loglik=densities.gamma_loglik, draw=draws.gamma)
 
 
 def inverse_gaussian(link: LinkLike = "1/mu^2") -> Family:
@@ -198,12 +186,11 @@ def inverse_gaussian(link: LinkLike = "1/mu^2") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.inverse_gaussian()
     inverse_gaussian(link='1/mu^2')
     """
-    family = _power_family("inverse_gaussian", link, 3)
-    return replace(family, loglik=densities.inverse_gaussian_loglik, draw=draws.inverse_gaussian)
+    loglik, draw = densities.inverse_gaussian_loglik, draws.inverse_gaussian
+    return _power_family("inverse_gaussian", link, 3, loglik=loglik, draw=draw)
 
 
 def quasi(link: LinkLike = "identity", variance: str = "constant") -> Family:
@@ -216,7 +203,6 @@ def quasi(link: LinkLike = "identity", variance: str = "constant") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.quasi("log", variance="mu^2")
     quasi(link='log', variance='mu^2')
     """
@@ -238,7 +224,6 @@ def negative_binomial(theta: float | None = None, link: LinkLike = "log") -> Fam
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> fit = gf.glm("Days ~ Eth", gf.datasets.load("quine"), family=gf.negative_binomial())
     >>> round(fit.family.theta, 3)
     1.157
@@ -272,7 +257,6 @@ def tweedie(power: float = 1.5, link: LinkLike = "log") -> Family:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.tweedie(1.5)
     tweedie(link='log', power=1.5)
     """

@@ -43,10 +43,8 @@ class Firth(Glm):
         eta, (low, high) = at.eta(), self.eta_range()
         step = 1e-3 * np.minimum(np.minimum(eta - low, high - eta), 1)
 
-        def rise(steps: int) -> Floats:
-            sides = (
-                self.derivatives(eta + s * step, at.extra, slice(None)) for s in (steps, -steps)
-            )
-            return np.subtract(*(side.weight for side in sides))
+        def weight(steps: int) -> Floats:
+            return self.derivatives(eta + steps * step, at.extra, slice(None)).weight
 
-        return np.asarray((8 * rise(1) - rise(2)) / (12 * step))
+        near, far = weight(1) - weight(-1), weight(2) - weight(-2)
+        return np.asarray((8 * near - far) / (12 * step))

@@ -27,7 +27,6 @@ from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.event_times import censoring_ranks
 from gamformula.likelihoods.risk_sets import FollowUp
 
-_CONVENTIONS = Conventions(residual_types=("martingale", "deviance", "coxsnell"))
 # Below this the closed forms of the integrals cancel, and a series takes over.
 SMALL_EXPONENT = 0.1
 _SERIES = [1 / (factorial(k) * (k + 3)) for k in range(9, -1, -1)]
@@ -119,11 +118,6 @@ class LogHazard:
     def _breaks(self, more: Floats) -> Floats:
         return np.unique(np.concatenate([[0], self.knots[~np.isnan(self.knots)], more]))
 
-    def _line(self, end: float) -> tuple[Floats, Floats]:
-        """The `level` and `slope` of a stretch."""
-        level = np.where(np.isnan(self.knots), 1, np.maximum(self.knots - end, 0))
-        return level, (self.knots >= end).astype(float)
-
     def stretches(
         self, start: Floats, stop: Floats, cuts: Floats | None = None
     ) -> Iterator[Stretch]:
@@ -133,7 +127,8 @@ class LogHazard:
             rows = np.flatnonzero((stop > begin) & (start < end))
             last = np.minimum(stop[rows], end)
             near, length = end - last, last - np.maximum(start[rows], begin)
-            columns, (level, slope) = self.columns.take(rows, axis=1), self._line(end)
+            level = np.where(np.isnan(self.knots), 1, np.maximum(self.knots - end, 0))
+            columns, slope = self.columns.take(rows, axis=1), (self.knots >= end).astype(float)
             height, rise = (self.beta * np.array([level, slope])) @ columns
             height += rise * near + (0 if self.offset is None else self.offset[rows])
             flat, line, square = power_integrals(rise * length)
@@ -172,7 +167,7 @@ class Hazard(Likelihood):
     stop: Floats
     is_event: Flags
     weights: Floats | None = None
-    conventions = _CONVENTIONS
+    conventions = Conventions(residual_types=("martingale", "deviance", "coxsnell"))
 
     @cached_property
     def _prior(self) -> Floats:
@@ -220,7 +215,7 @@ class Hazard(Likelihood):
             squares = own @ covariates[:, part.rows].T
             found.append((part.end, own.sum(axis=2), squares, part.products(weighted)))
         ends, totals, squares, products = map(np.array, zip(*found, strict=True))
-        # Within a stretch that ends by the knot, (knot - t)+ is a gap plus u.
+        # In a stretch that ends by the knot, (knot - t)+ is (knot - end) plus the time left, u.
         before, gaps = knots[:, None] >= ends, np.maximum(knots[:, None] - ends, 0)
         line, square = np.dstack([gaps, before]), np.dstack([gaps**2, 2 * gaps, before])
         events = np.flatnonzero(self.is_event)
@@ -238,9 +233,8 @@ class Hazard(Likelihood):
         fixed, params = np.isnan(curve.knots), np.zeros(design.width)
         if (level := curve.columns[fixed]).size:
             rate = np.full(design.n_rows, np.log(self._observed.sum() / exposure))
-            params[fixed] = np.linalg.lstsq(level.T, np.nan_to_num(rate, neginf=0, posinf=0), None)[
-                0
-            ]
+            rate = np.nan_to_num(rate, neginf=0, posinf=0)
+            params[fixed] = np.linalg.lstsq(level.T, rate, rcond=None)[0]
         return params, self.evaluate(Point(design, offset, params))
 
     def fitted(self, at: Point) -> Floats:
@@ -262,17 +256,19 @@ class Hazard(Likelihood):
             return deviance_residuals(self.is_event.astype(float), expected)
         return expected if kind == "coxsnell" else self.is_event - expected
 
+    def _follow_up(self) -> FollowUp:
+        return FollowUp.of(self.stop, self.start if self.start.any() else None, None)
+
     def as_risk_sets(self, at: Point) -> tuple[Likelihood, Point]:
-        response, log_hazard = self.response(), LogHazard.of(at)
-        times, codes = np.unique(response["time"], return_inverse=True)
+        log_hazard = LogHazard.of(at)
+        times, codes = np.unique(self.stop, return_inverse=True)
         columns, knots = log_hazard.columns, log_hazard.knots
         fixed, hinges = np.flatnonzero(np.isnan(knots)), (knots - times[:, None]).clip(0)
         timed = tuple(
             (j, TimeBlock(codes=codes, table=hinges[:, j], times=times, scale=columns[j.item()]))
             for j in np.argwhere(~np.isnan(knots))
         )
-        follow_up = FollowUp.of(response["time"], response.get("start"), None)
-        cox = Cox(follow_up, response["status"] > 0, self.weights)
+        cox = Cox(self._follow_up(), self.is_event, self.weights)
         return cox, Point(Design(columns[fixed], fixed, timed), at.offset, at.beta)
 
     def take(self, rows: Rows, units: Integers | None = None) -> Self:
@@ -283,6 +279,6 @@ class Hazard(Likelihood):
         curve = LogHazard.of(at)
         spent = curve.cumulative(np.zeros(len(self.start)), self.start)[0]
         times = curve.passage(spent + rng.exponential(size=len(spent)))
-        follow_up = FollowUp.of(self.stop, self.start if self.start.any() else None, None)
+        follow_up = self._follow_up()
         limits = follow_up.times[censoring_ranks(follow_up, self.is_event, rng)]
         return replace(self, stop=np.minimum(times, limits), is_event=times <= limits)

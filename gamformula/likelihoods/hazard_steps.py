@@ -23,13 +23,12 @@ class Ties:
 
     @classmethod
     def of(cls, n_events: Integers, efron: bool) -> "Ties":
-        """Find them from the number of events in every set."""
         sets = np.flatnonzero((n_events > 1) & efron)
         return cls(sets, n_events[sets])
 
     @cached_property
     def shares(self) -> Floats:
-        """f, for each of their events."""
+        """The share f of the module's docstring, for each event of these sets."""
         return run_positions(self.counts) / self.repeat(self.counts)
 
     @cached_property

@@ -5,7 +5,6 @@ Everything is worked from the log of a tail and its hazard, so nothing underflow
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,7 +43,6 @@ class Latent(ABC):
         return self
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
-        """Draw n values."""
         return self.quantile(rng.uniform(np.finfo(float).tiny, 1, n))
 
 
@@ -142,8 +140,7 @@ class Cauchy(Latent):
         return np.tan(np.pi * (p - 0.5))
 
 
-@dataclass(eq=False, slots=True)
-class Interval:
+class Interval(NamedTuple):
     """The log of P(lower < Z <= upper), and its derivatives in the two limits.
 
     Minus the Hessian is diag(bend) + outer(pinch, pinch). The two pinches of a narrow interval are
@@ -159,7 +156,6 @@ class Interval:
     upper_pinch: Floats
 
     def slope(self, along: Direction) -> Floats:
-        """The derivative along a direction."""
         return self.lower_slope * along[0] + self.upper_slope * along[1]
 
     def bend(self, one: Direction, other: Direction) -> Floats:
@@ -175,18 +171,12 @@ def interval(latent: Latent, lower: Floats, upper: Floats) -> Interval:
     result = _from_above(latent, lower, upper)
     far = np.flatnonzero(upper < _FAR_BELOW)
     if len(far):
-        flipped = _from_above(latent.mirror(), -upper[far], -lower[far])
-        restored = Interval(
-            flipped.value,
-            -flipped.upper_slope,
-            -flipped.lower_slope,
-            flipped.upper_bend,
-            flipped.lower_bend,
-            flipped.upper_pinch,
-            flipped.lower_pinch,
-        )
-        for field in fields(Interval):
-            getattr(result, field.name)[far] = getattr(restored, field.name)
+        mirror = _from_above(latent.mirror(), -upper[far], -lower[far])
+        # In the mirror the limits change places, and move the other way.
+        result.value[far] = mirror.value
+        result.lower_slope[far], result.upper_slope[far] = -mirror.upper_slope, -mirror.lower_slope
+        result.lower_bend[far], result.upper_bend[far] = mirror.upper_bend, mirror.lower_bend
+        result.lower_pinch[far], result.upper_pinch[far] = mirror.upper_pinch, mirror.lower_pinch
     return result
 
 

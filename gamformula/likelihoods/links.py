@@ -36,8 +36,6 @@ class Link:
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import gamformula as gf
     >>> loglog = gf.Link(
     ...     "loglog",
     ...     link=lambda mu: -np.log(-np.log(mu)),

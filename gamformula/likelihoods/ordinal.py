@@ -10,26 +10,17 @@ from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
-from gamformula.likelihoods import table_labels
+from gamformula.likelihoods import latent, table_labels
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
-from gamformula.likelihoods.latent import (
-    Cauchy,
-    Interval,
-    LargestExtreme,
-    Latent,
-    Logistic,
-    Normal,
-    SmallestExtreme,
-    interval,
-)
+from gamformula.likelihoods.latent import Interval, interval
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
 
-LINKS: dict[str, Latent] = {
-    "logit": Logistic(),
-    "probit": Normal(),
-    "cloglog": SmallestExtreme(),
-    "loglog": LargestExtreme(),
-    "cauchit": Cauchy(),
+LINKS: dict[str, latent.Latent] = {
+    "logit": latent.Logistic(),
+    "probit": latent.Normal(),
+    "cloglog": latent.SmallestExtreme(),
+    "loglog": latent.LargestExtreme(),
+    "cauchit": latent.Cauchy(),
 }
 
 _BOTH, _LOWER, _UPPER = (1.0, 1.0), (1.0, 0.0), (0.0, 1.0)
@@ -158,5 +149,5 @@ class Ordinal(RowLikelihood):
                 "A weighted row stands for several subjects, so one level cannot be drawn for it. "
                 "Repeat each row by its weight, and fit without weights=."
             )
-        latent = at.eta() + LINKS[self.link].draw(len(self.codes), rng)
-        return replace(self, codes=np.searchsorted(at.extra, latent))
+        drawn = at.eta() + LINKS[self.link].draw(len(self.codes), rng)
+        return replace(self, codes=np.searchsorted(at.extra, drawn))

@@ -123,7 +123,6 @@ class FollowUp:
         return cls(times, ranks[: len(stop)], ranks[len(stop) :], strata)
 
     def take(self, rows: slice | Integers) -> "FollowUp":
-        """Keep some rows."""
         start = None if self.start is None else self.start[rows]
         strata = None if self.strata is None else self.strata[rows]
         return FollowUp(self.times, self.stop[rows], start, strata)
@@ -195,7 +194,6 @@ class RiskSets:
 
     @cached_property
     def event_sets(self) -> Integers:
-        """The set of each event."""
         return self.last.take(self.events)
 
     @cached_property
@@ -232,7 +230,6 @@ class RiskSets:
         return np.where(self.before == len(self), heads, self.before + 1)
 
     def accumulate(self, values: Floats, backwards: bool = False) -> Floats:
-        """Turn `values`, shape (..., k) or longer, into running sums within strata, in place."""
         return accumulate(self.runs, values, backwards)
 
     def over_follow_up(self, by_set: Floats, spared: Floats | None = None) -> Floats:
@@ -256,9 +253,8 @@ class RiskSets:
         """List the rows at risk in some increasing `sets`: positions in `sets`, and the rows."""
         low = sets.searchsorted(self.first)
         counts = sets.searchsorted(self.last, "right") - low
-        return np.repeat(low, counts) + run_positions(counts), np.repeat(
-            np.arange(len(low)), counts
-        )
+        rows = np.repeat(np.arange(len(low)), counts)
+        return low[rows] + run_positions(counts), rows
 
     @cached_property
     def sizes(self) -> Integers:
@@ -278,8 +274,7 @@ class RiskSets:
         """Find each row's first and last set in other ranks (start, stop]; k and k - 1 if none."""
         keys = self.strata * len(follow_up.times) + self.ranks
         order = np.append(keys.argsort(), len(self))
-        low, high = (
-            keys[order[:-1]].searchsorted(follow_up.keys(t), "right") for t in (start, stop)
-        )
+        ordered = keys[order[:-1]]
+        low, high = (ordered.searchsorted(follow_up.keys(t), "right") for t in (start, stop))
         some = low < high
         return np.where(some, order[low], len(self)), np.where(some, order[high - 1], len(self) - 1)

@@ -74,16 +74,11 @@ class SortedRows:
                 is_event = events.by_row.take(order[first:end]) > 0
                 buckets = np.where(is_event, apart.take(buckets), buckets)
             strata = sets.strata[low:high]
-            self.blocks.append(
-                _Block(
-                    slice(first, end),
-                    events.by_set[low:high],
-                    ties,
-                    buckets.astype(np.min_scalar_type(2 * BLOCK_SETS)),
-                    runs_of(np.diff(np.flatnonzero(np.diff(strata, prepend=-1, append=-1)))),
-                    bool(high < k and sets.strata[high] == strata[-1]),
-                )
-            )
+            runs = runs_of(np.diff(np.flatnonzero(np.diff(strata, prepend=-1, append=-1))))
+            continued = bool(high < k and sets.strata[high] == strata[-1])
+            buckets = buckets.astype(np.min_scalar_type(2 * BLOCK_SETS))
+            weight = events.by_set[low:high]
+            self.blocks.append(_Block(slice(first, end), weight, ties, buckets, runs, continued))
         self._copies: WeakKeyDictionary[Design, tuple[Design, Floats]] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -194,9 +194,8 @@ class Panel:
     def compensator(self) -> Floats:
         sources, factors = self._expansion
         exposure = self._faced(factors * self.steps.hazard, factors * self._spared)
-        return (
-            self._values[:, sources] * exposure.T - self._faced(*self.steps.drifts(*self._sums)).T
-        )
+        drift = self._faced(*self.steps.drifts(*self._sums))
+        return self._values[:, sources] * exposure.T - drift.T
 
     def _gram(self) -> Floats:
         """Sum the outer products of the rows' columns against their hazards."""

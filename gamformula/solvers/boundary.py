@@ -39,9 +39,8 @@ def along_barrier(problem: Problem, constraint: Constraint | None = None) -> Asc
         return None
     history: list[tuple[float, float]] = []
     for height in BARRIERS:
-        ascent = maximise(
-            _softened(problem, height), theta, Control(tol=1e-3 * height), constraint=constraint
-        )
+        control = Control(tol=1e-3 * height)
+        ascent = maximise(_softened(problem, height), theta, control, constraint=constraint)
         theta, history = ascent.theta, history + ascent.history
     objective = penalised(problem, theta, problem.evaluate(theta, information=False))[0]
     found = replace(ascent, problem=problem, objective=objective, history=history)

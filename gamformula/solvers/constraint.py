@@ -13,7 +13,6 @@ Function = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def linear_function(weights: Floats, constants: Floats | float = 0.0) -> Function:
-    """The function `weights @ theta + constants`."""
     return lambda theta: (weights @ theta + constants, weights)
 
 

@@ -124,19 +124,17 @@ def _add(*groups: list[Any]) -> list[Any]:
 class _StandIn:
     """A likelihood of no rows. It tells what kind it is, and refuses whatever concerns the rows."""
 
-    _OF_THE_KIND = frozenset(
-        (
-            "conventions",
-            "table_labels",
-            "is_rowwise",
-            "shares_risk_sets",
-            "extra_names",
-            "eta_range",
-            "escapes",
-            "centring_groups",
-            "weights",
-            "softened",
-        )
+    _OF_THE_KIND = (
+        "conventions",
+        "table_labels",
+        "is_rowwise",
+        "shares_risk_sets",
+        "extra_names",
+        "eta_range",
+        "escapes",
+        "centring_groups",
+        "weights",
+        "softened",
     )
 
     def __init__(self, empty: Likelihood, checksums: dict[str, Floats]) -> None:
@@ -162,11 +160,10 @@ class _StandIn:
 
 def checksums(part: Problem) -> dict[str, Floats]:
     """What `response` gives on a distributed problem, for one part."""
-    likelihood, groups = part.likelihood, part.likelihood.centring_groups()
-    weights = np.ones(part.design.n_rows) if likelihood.weights is None else likelihood.weights
+    weights, groups = part.row_weights, part.likelihood.centring_groups()
     sums = {
         name: np.array([weights @ np.abs(y), weights @ y**2, weights @ (y > 0), weights @ weights])
-        for name, y in likelihood.response().items()
+        for name, y in part.likelihood.response().items()
     }
     return sums if groups is None else sums | {"strata": np.sum(np.bincount(groups) ** 2.0)[None]}
 

@@ -29,21 +29,14 @@ def with_reml_theta(ascent: Ascent, control: Control) -> Ascent:
         held = problem.with_likelihood(lambda own: own.holding(np.array([log_shape])))
         start = held.evaluate(beta)
         inner = climb_and_smooth(held, beta, control, evaluation=start, reference=start.information)
-        whole, theta = (
-            replace(problem, penalties=inner.problem.penalties),
-            np.append(inner.theta, log_shape),
-        )
+        whole = replace(problem, penalties=inner.problem.penalties)
+        theta = np.append(inner.theta, log_shape)
         objective = penalised(whole, theta, whole.evaluate(theta, information=False))[0]
+        reml = Criterion("REML", held, chosen).at_the_maximum(inner).value
         # The held model's deviance lacks the saturated likelihood, which depends on theta.
-        value = (
-            Criterion("REML", held, chosen).at_the_maximum(inner).value
-            + objective
-            - inner.objective
-        )
-        found = Ascent(
-            whole, theta, objective, inner.converged, ascent.history, smoothed=inner.smoothed
-        )
-        tried.append((value, replace(found, is_maximum=False)))
+        value = reml + objective - inner.objective
+        found = Ascent(whole, theta, objective, inner.converged, ascent.history)
+        tried.append((value, replace(found, smoothed=inner.smoothed, is_maximum=False)))
         return value
 
     minimize_scalar(criterion, bounds=(first - BELOW, first + ABOVE), options={"xatol": 1e-4})

@@ -169,11 +169,8 @@ class SplineModel:
     def dropping(self, function: Function) -> "SplineModel":
         """Refit without a function, from the quadratic approximation's answer."""
         places, first, count = self._places[function], self.base.design.width, len(self.triangle)
-        rows, inverse, theta = (
-            self._to_coefficients[places],
-            self.solution.inverse,
-            self.ascent.theta,
-        )
+        rows = self._to_coefficients[places]
+        inverse, theta = self.solution.inverse, self.ascent.theta
         variance = np.nan_to_num(inverse.of_combinations(rows))
         pull = np.linalg.lstsq(variance, rows @ theta, rcond=None)[0]
         theta = theta - inverse @ (pull @ rows)

@@ -51,7 +51,6 @@ class Path:
     n_extra: float
 
     def column(self, name: str) -> Floats:
-        """One number for each step."""
         return np.array([getattr(step, name) for step in self.steps], dtype=float)
 
     @property
@@ -65,9 +64,8 @@ class Path:
         sizes = self.column("size")
         if criterion == "GCV":
             left = 1 - GCV_COST * sizes / self.nobs
-            usable = left > 0
             squares = self.column("deviance") / self.nobs
-            return np.divide(squares, left**2, out=np.full(len(left), np.inf), where=usable)
+            return np.divide(squares, left**2, out=np.full(len(left), np.inf), where=left > 0)
         costs: dict[Criterion, float] = {"AIC": 2.0, "BIC": float(np.log(self.nobs))}
         return self.misfits + float(costs.get(criterion, criterion)) * (sizes + self.n_extra)
 

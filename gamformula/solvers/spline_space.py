@@ -17,10 +17,6 @@ Atom = tuple[int, float | None]
 Function = tuple[Atom, ...]
 """A basis function: an atom, or the product of two in the order of their variables."""
 
-MOST_POSITIONS = 500
-# Each position in time costs an integral for every row.
-MOST_TIME_POSITIONS = 50
-
 
 def _short(value: float, room: float) -> float:
     """Round to as few digits, from four up, as move the value by no more than `room`."""
@@ -80,7 +76,7 @@ class Knotted(Variable):
 
     end_span: int
     degree = 1
-    most_positions = MOST_POSITIONS
+    most_positions = 500
 
     @property
     def x(self) -> Floats:
@@ -133,15 +129,10 @@ class Knotted(Variable):
     def _starts(self) -> Floats:
         return np.append(self.seen[0], self.positions)
 
-    @cached_property
-    def _bins(self) -> Integers:
-        return np.maximum(self._starts.searchsorted(self.x) - 1, 0)
-
-    def _binned(self, highest: int) -> Any:
+    def _binned(self, bins: Integers, highest: int) -> Any:
         """The sparse matrix that sums each power of (x - t) from each position t to the next."""
         from scipy.sparse import csc_array
 
-        bins = self._bins
         powers = np.vander(np.maximum(self.x - self._starts[bins], 0), highest + 1, True)
         places = bins[:, None] + len(self._starts) * np.arange(highest + 1)
         parts = powers.ravel(), places.ravel(), np.arange(0, powers.size + 1, highest + 1)
@@ -149,7 +140,8 @@ class Knotted(Variable):
 
     @cached_property
     def _summers(self) -> tuple[Any, Any]:
-        return self._binned(self.degree), self._binned(2 * self.degree)
+        bins = np.maximum(self._starts.searchsorted(self.x) - 1, 0)
+        return self._binned(bins, self.degree), self._binned(bins, 2 * self.degree)
 
     def _tails(self, summer: Any, values: Floats) -> Floats:
         """Sum values * (x - t)+^m, for each m, at the least x and then at each position t.
@@ -209,7 +201,8 @@ class Time(Knotted):
     """The time of a hazard. Each knot brings (c - t)+, and time itself never enters."""
 
     has_line = False
-    most_positions = MOST_TIME_POSITIONS
+    # Each position in time costs an integral for every row.
+    most_positions = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,15 +223,12 @@ class Space:
 
     @cached_property
     def time(self) -> Time | None:
-        """The variable that is time, if one is."""
         return next((v for v in self.variables if isinstance(v, Time)), None)
 
     def width(self, function: Function) -> int:
-        """The number of columns of a function."""
         return prod(len(self.variables[number].columns) for number, _ in function)
 
     def time_knot(self, function: Function) -> float | None:
-        """The knot in time that a function has, if any."""
         return next((k for number, k in function if self.variables[number] is self.time), None)
 
     @cached_property

@@ -15,9 +15,9 @@ from gamformula.solvers.problem import Problem
 
 def starting_point(problem: Problem, theta: Floats, first: Evaluation) -> tuple[Floats, Evaluation]:
     """Begin from `Problem.first_step`. Its deviance is infinite if `theta` is only a pivot."""
-    if isfinite(first.deviance) and len(first.information) == problem.size:
-        return theta, first
     if len(first.information) == problem.size:
+        if isfinite(first.deviance):
+            return theta, first
         guess = theta + invert_damped(curvature(problem, first.information))[0] @ first.score
         evaluation = problem.evaluate(guess)
         if isfinite(evaluation.deviance + evaluation.score @ evaluation.score):
