@@ -1,9 +1,10 @@
 """How often 5% tests of a smooth with no effect reject, and how much of a curve 95% bands cover.
 
-    python benchmarks/calibration.py [--replicates 1000] [--jobs 1] [--only gaussian]
+    python benchmarks/calibration.py [--replicates 1000] [--jobs 1] [--only gaussian] [--groups-only]
 
 The bands are those of x, whose effect is one period of a sine. The tests are those of z, which has
-no effect, in a model with the sine as a covariate.
+no effect, in a model with the sine as a covariate. The "groups" lines test a term that differs only
+between 24 groups, beside their random effect: with no effect, and then with one.
 Exit status 1: a figure is outside its target.
 """
 
@@ -17,7 +18,7 @@ from joblib import Parallel, delayed
 
 import gamformula as gf
 
-ROWS, SET_SIZE = 400, 4
+ROWS, SET_SIZE, GROUPS = 400, 4, 24
 TARGETS = {"term": (0.03, 0.07), "nonlinear": (0.03, 0.07), "coverage": (0.92, 0.98)}
 SPLINES = ("s({}, 4)", "s({})")
 MODELS = {
@@ -56,15 +57,57 @@ def outcomes(seed: int, model: str, smooth: str) -> tuple[bool, bool, float]:
     return tests["p_value"] < 0.05, tests["p_nonlinear"] < 0.05, inside.mean()
 
 
+def between_groups(seed: int, model: str, effect: float) -> list[bool]:
+    """Whether the summary, `drop1` and `anova` each reject a term that is constant in groups."""
+    rng = np.random.default_rng([2016, seed])
+    group = np.repeat(np.arange(GROUPS), 8)
+    eta = effect * (group % 2) + rng.normal(size=GROUPS)[group]
+    data = {
+        "arm": group % 2,
+        "group": group,
+        "y": eta + rng.normal(size=len(eta)),
+        "binary": eta + rng.logistic(size=len(eta)) > 0,
+        "time": rng.exponential(np.exp(-eta)),
+        "status": rng.uniform(size=len(eta)) < 0.9,
+    }
+    function, formula, _ = MODELS[model]
+    fit = function(formula.format('arm + s(factor(group), bs = "re")'), data)
+    tables = fit.summary().coefficients, fit.drop1(), fit.anova()
+    return [table.loc["arm"].iloc[-1] < 0.05 for table in tables]
+
+
+def groups_line(model: str, replicates: int, jobs: int) -> bool:
+    """Print the size and the power of those tests, and say whether they miss their targets."""
+    size, power = (
+        np.mean(
+            Parallel(jobs)(
+                delayed(between_groups)(seed, model, effect) for seed in range(replicates)
+            ),
+            axis=0,
+        )
+        for effect in (0.0, 1.2)
+    )
+    missed = not (size[1:].min() >= 0.03 and size[1:].max() <= 0.08 and power[1] >= power[0] - 0.02)
+    tests = zip(("summary", "drop1", "anova"), size, power, strict=True)
+    figures = "  ".join(
+        f"{name} {rejects:5.1%}, power {finds:5.1%}" for name, rejects, finds in tests
+    )
+    print(f"{model:9} groups    {figures}{' MISSED' if missed else ''}", flush=True)
+    return missed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", choices=MODELS, nargs="+", default=list(MODELS))
+    parser.add_argument("--groups-only", action="store_true")
     asked = parser.parse_args()
     missed = False
     for model in asked.only:
-        for smooth in MODELS[model][2]:
+        if model != "matched":
+            missed |= groups_line(model, asked.replicates, asked.jobs)
+        for smooth in () if asked.groups_only else MODELS[model][2]:
             jobs = (delayed(outcomes)(seed, model, smooth) for seed in range(asked.replicates))
             shares = np.mean(Parallel(asked.jobs)(jobs), axis=0)
             line = f"{model:9} {smooth.format('x'):8}"

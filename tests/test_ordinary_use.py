@@ -18,7 +18,9 @@ def warns(text):
     return pytest.warns(gf.GamformulaWarning, match=text)
 
 
-@pytest.mark.parametrize(("smooth", "events", "seed"), [("s(x)", 2, 5), ("s(x)", 1, 0), ("s(x, 4)", 1, 0)])
+@pytest.mark.parametrize(
+    ("smooth", "events", "seed"), [("s(x)", 2, 5), ("s(x)", 1, 0), ("s(x, 4)", 1, 0)]
+)
 @pytest.mark.parametrize("family", ["binomial", "poisson", "quasibinomial"])
 def test_a_smooth_that_runs_away_says_so(smooth, events, seed, family, recwarn):
     data = {"x": np.random.default_rng(seed).uniform(size=200), "y": np.arange(200) < events}
@@ -42,6 +44,16 @@ def test_a_fold_with_a_constant_response():
     assert fit.cross_validate(5, seed=1).failed == 0
 
 
+@pytest.mark.filterwarnings("ignore::gamformula.GamformulaWarning")
+@pytest.mark.parametrize(("censoring", "column"), [("right", "time"), ("left", "high")])
+def test_survreg_folds_without_events_or_without_censoring(censoring, column):
+    data = VETERAN[:30].assign(status=np.arange(30) < 3, fold=np.arange(30) // 2)
+    fit = gf.survreg(f"Surv(time, status, type = '{censoring}') ~ karno", data)
+    found = fit.cross_validate("fold", loss=lambda observed, _: observed[column])
+    assert found.loss == pytest.approx(data.time.mean())
+    assert fit.cross_validate("status").failed == 1
+
+
 @pytest.mark.parametrize("drift", [1, 40])
 def test_expected_events_do_not_depend_on_a_drift_with_time(drift):
     rows = gf.survsplit("Surv(time, status) ~ karno", VETERAN, cut=range(25, 1000, 25))
@@ -57,7 +69,10 @@ def test_cox_curves_count_late_entries():
     times = np.array([3.5, 20.5, 100.5])
     for code, curve in enumerate(curves.curves):
         own = heart[heart.surgery == code]
-        assert_allclose(curve.under_observation(times), [((own.start < t) & (t <= own.stop)).sum() for t in times])
+        assert_allclose(
+            curve.under_observation(times),
+            [((own.start < t) & (t <= own.stop)).sum() for t in times],
+        )
 
 
 def test_a_replicate_is_centred_in_a_stratum_that_it_lacks():
@@ -70,13 +85,20 @@ def test_chances_within_new_sets_need_no_response():
     fit = gf.clogit("case ~ spontaneous + strata(stratum)", INFERT)
     new = pd.DataFrame({"spontaneous": [0, 1, 2, 0, 1], "stratum": [901, 901, 902, 901, 902]})
     risks = np.exp(fit.coef.item() * new.spontaneous)
-    assert_allclose(fit.predict(new, "response"), risks / risks.groupby(new.stratum).transform("sum"))
+    assert_allclose(
+        fit.predict(new, "response"), risks / risks.groupby(new.stratum).transform("sum")
+    )
 
 
 def test_hazards_are_read_at_durations():
-    fit = gf.hare("Surv(time, status) ~ karno", VETERAN.assign(time=pd.to_timedelta(VETERAN.time, "D")))
+    fit = gf.hare(
+        "Surv(time, status) ~ karno", VETERAN.assign(time=pd.to_timedelta(VETERAN.time, "D"))
+    )
     days = pd.to_timedelta([30, 90], "D")
-    assert_allclose(fit.predict(VETERAN[:2], "survival", times=days), fit.predict(VETERAN[:2], "survival", times=[30, 90]))
+    assert_allclose(
+        fit.predict(VETERAN[:2], "survival", times=days),
+        fit.predict(VETERAN[:2], "survival", times=[30, 90]),
+    )
 
 
 def test_weights_that_sum_to_one_leave_degrees_of_freedom():
@@ -106,7 +128,9 @@ def test_a_fit_keeps_its_rows_when_their_buffer_changes(copies):
 
 def test_a_plot_reaches_the_peaks_of_a_large_basis():
     x = np.linspace(0, 1, 3000)
-    fit = gf.lm("y ~ ns(x, 400)", {"x": x, "y": np.sin(2 * np.pi * 99.5 * x) + np.cos(9e3 * x) / 99})
+    fit = gf.lm(
+        "y ~ ns(x, 400)", {"x": x, "y": np.sin(2 * np.pi * 99.5 * x) + np.cos(9e3 * x) / 99}
+    )
     heights = max((line.get_ydata() for line in fit.plot(rug=False).lines), key=len)
     assert np.ptp(heights) > 1.98
 
@@ -122,8 +146,13 @@ def test_limits_say_their_method_and_ratios_stay_positive():
 
 def test_effects_say_what_they_are_relative_to():
     fit = gf.coxph("Surv(time, status) ~ karno + celltype + I(trt - 1)", VETERAN)
-    assert "karno = 58.57, celltype at its reference level, I(trt - 1) = 0" in fit.effects("karno").heading
-    rates = gf.glm("Claims ~ Age + offset(log(Holders))", gf.datasets.load("insurance"), family="poisson")
+    assert (
+        "karno = 58.57, celltype at its reference level, I(trt - 1) = 0"
+        in fit.effects("karno").heading
+    )
+    rates = gf.glm(
+        "Claims ~ Age + offset(log(Holders))", gf.datasets.load("insurance"), family="poisson"
+    )
     assert "exposure Holders" in rates.effects("Age").heading
 
 
@@ -138,7 +167,9 @@ def test_options_without_effect_warn():
 @pytest.mark.parametrize("term", ["wt", "as.numeric(price)", "label", "weekdays(seen)"])
 def test_unusual_columns_are_saved_and_loaded(term, tmp_path):
     cars = CARS.assign(
-        price=pd.array([decimal.Decimal(str(x)) for x in CARS.wt], pd.ArrowDtype(pa.decimal128(5, 3))),
+        price=pd.array(
+            [decimal.Decimal(str(x)) for x in CARS.wt], pd.ArrowDtype(pa.decimal128(5, 3))
+        ),
         label=pd.arrays.ArrowExtensionArray(pa.array(list("zab" * 11)[:32]).dictionary_encode()),
         seen=pd.date_range("2020-01-01", periods=32, tz="dateutil/Europe/Oslo"),
     )
@@ -156,7 +187,9 @@ def test_every_frame_exports_escaped_text():
 
 
 def test_tools_read_a_level_of_the_index():
-    plain, indexed = (gf.lm("mpg ~ wt + factor(cyl)", d) for d in (CARS, CARS.set_index(["cyl", "gear"])))
+    plain, indexed = (
+        gf.lm("mpg ~ wt + factor(cyl)", d) for d in (CARS, CARS.set_index(["cyl", "gear"]))
+    )
     assert_allclose(indexed.effects("wt", average=True), plain.effects("wt", average=True))
     assert indexed.cross_validate(4, seed=1).loss == plain.cross_validate(4, seed=1).loss
     assert_allclose(indexed.robust(cluster="~ gear").se, plain.robust(cluster="gear").se)
@@ -180,6 +213,8 @@ def test_the_multiprocessing_backend_gives_the_same_replicates():
 
 
 def test_smooths_on_dask_refuse_checks_that_need_the_rows():
-    fit = gf.gam("mpg ~ s(wt) + s(hp, 4)", pytest.importorskip("dask.dataframe").from_pandas(CARS, 2))
+    fit = gf.gam(
+        "mpg ~ s(wt) + s(hp, 4)", pytest.importorskip("dask.dataframe").from_pandas(CARS, 2)
+    )
     with pytest.raises(gf.GamformulaError, match="rows in memory"):
         fit.concurvity()

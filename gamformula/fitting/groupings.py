@@ -57,7 +57,7 @@ def _ways(argument: str, given: Any, frame: pd.DataFrame) -> list[list[Any]]:
     elif _is_sum_of_names(node):
         warn(
             f'{argument}="{given}" groups rows by the sum of those columns. '
- f'To group by each, write "~ {given}".'
+            f'To group by each, write "~ {given}".'
         )
     return [[given]]
 

@@ -24,7 +24,9 @@ class SharedSmooths:
 
     @classmethod
     def of(cls, *solutions: Solution) -> "SharedSmooths":
-        owned = [{p.label for p in s.working.penalties} | {c.label for c in s.curves} for s in solutions]
+        owned = [
+            {p.label for p in s.working.penalties} | {c.label for c in s.curves} for s in solutions
+        ]
         labels, penalties = set.intersection(*owned), solutions[0].working.penalties
         return cls(labels, [p.label for p in penalties if p.df is None and p.label in labels])
 
@@ -41,7 +43,9 @@ class SharedSmooths:
         """The deviance, plus the penalties of the shared automatic smooths."""
         working = solution.working
         held = (p.columns for p in working.penalties if p.label in self.automatic)
-        return solution.deviance + sum(float(working.ridge[at] @ solution.theta[at] ** 2) for at in held)
+        return solution.deviance + sum(
+            float(working.ridge[at] @ solution.theta[at] ** 2) for at in held
+        )
 
     def at_one_variance(self, other: Solution, guide: Solution) -> tuple[Solution, Solution]:
         """The two models, both with the variances and any theta of `guide`."""

@@ -64,6 +64,8 @@ class Accelerated(RowLikelihood):
         Groups of rows, each with a scale of its own.
     cluster
         Codes of the independent units.
+    by_limits
+        Whether `response` gives limits even if no row needs them, as in a fold of data that did.
     """
 
     dist: str
@@ -72,6 +74,7 @@ class Accelerated(RowLikelihood):
     weights: Floats | None = None
     strata: Factor | None = None
     cluster: Integers | None = None
+    by_limits: bool = False
 
     conventions = Conventions(residual_types=("response", "deviance", "working", "matrix"))
 
@@ -110,7 +113,7 @@ class Accelerated(RowLikelihood):
         return np.ones(len(self.low)) if self.weights is None else self.weights
 
     def response(self) -> dict[str, Floats]:
-        if not self._bounded.any():
+        if not (self.by_limits or self._bounded.any()):
             return {"time": self.low, "status": self._exact.astype(float)}
         low = np.where(self.low > 0, self.low, np.nan)
         return {"low": low, "high": np.where(self.high < np.inf, self.high, np.nan)}
@@ -249,6 +252,7 @@ class Accelerated(RowLikelihood):
             weights=None if self.weights is None else self.weights[rows],
             strata=None if strata is None else replace(strata, codes=strata.codes[rows]),
             cluster=cluster,
+            by_limits=self.by_limits or bool(self._bounded.any()),
         )
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:

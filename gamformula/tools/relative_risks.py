@@ -35,11 +35,6 @@ def stratum_means(model: FittedModel) -> Floats:
     means = np.zeros((rows.design.width, len(totals)))
     sums = rows.design.group_sums(weights, rows.strata.codes, len(totals))
     means[model.parametric] = sums[model.parametric] / np.where(totals > 0, totals, np.nan)
-    if model.estimates.original is not None:
-        # A stratum that was not drawn keeps the means that it has in the data.
-        known = stratum_means(model.estimates.original)
-        missed = np.flatnonzero(totals[: known.shape[1]] == 0)
-        means[:, missed] = known[:, missed]
     return means
 
 
@@ -68,7 +63,9 @@ def _relative_to(model: FittedModel, reference: str, newdata: Any) -> Target:
     rows, offset = target.rows, target.rows.offset
     centres = column_means(model)[:, None]
     if rows.strata is not None and by_stratum:
-        centres = stratum_means(model)[:, rows.strata.codes]
+        # A bootstrap replicate lacks some strata and renumbers others, so it uses the data's means.
+        owner = (model.estimates.original if target.is_new else None) or model
+        centres = stratum_means(owner)[:, rows.strata.codes]
         offset = None if offset is None else offset - mean_offset(model)
     moved = np.flatnonzero(centres.any(axis=1))
     values = rows.design.select(moved).dense().T - centres[moved]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
-from gamformula.inference.resamples import need_rows
 from gamformula.arrays import Floats, Integers
 from gamformula.design.evaluate import evaluate
 from gamformula.design.operands import as_value, take
@@ -15,6 +14,7 @@ from gamformula.design.smooth_columns import SmoothTerm, numbers
 from gamformula.errors import GamformulaError, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import smooth_checks
+from gamformula.inference.resamples import need_rows
 from gamformula.inference.smooth_checks import neighbour_index, null_drops
 from gamformula.reports.numbers import significant
 from gamformula.reports.printable import Printable

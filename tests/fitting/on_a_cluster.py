@@ -55,6 +55,8 @@ def main(folder):
         fit = gf.gam(SMOOTH, frame, family="binomial")
         found |= {"results lost": killed[0], "passes": len(passes), "smooth": figures(fit)}
         found["predicted"] = fit.predict(frame).compute()
+        client.restart()
+        found["restarted"] = fit.anova().to_numpy()
     # The client has closed, and the local scheduler takes over.
     found["drop1"] = fit.drop1().to_numpy()
     (folder / "part").write_bytes(pickle.dumps(found))

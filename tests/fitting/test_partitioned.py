@@ -417,4 +417,5 @@ def test_on_a_cluster_that_loses_a_worker(tmp_path):
     close(found["smooth"], on_a_cluster.figures(expected))
     close(found["sets"], on_a_cluster.figures(gf.clogit(on_a_cluster.SETS, DATA)))
     close(found["predicted"], expected.predict(DATA), 1e-7)
+    close(found["restarted"], expected.anova(), 1e-6)
     close(found["drop1"], expected.drop1(), 1e-6)

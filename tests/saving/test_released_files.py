@@ -18,6 +18,19 @@ FILES = {
     for path in sorted(folder.rglob("*.fit"))
 }
 recorded = cache(saved_answers.read)
+# Answers that were wrong when they were recorded. Other tests hold the right ones.
+TERM_TESTS = {"refit: drop1", "refit: anova", "refit: add1"}
+CORRECTED = {
+    # Tests beside a smooth had fractional degrees of freedom, and ignored its penalty.
+    **{
+        f"format-1/{name}": TERM_TESTS
+        for name in ("default-cyclic", "default-knots", "default-tensor")
+    },
+    # The Tweedie likelihood was not at its best dispersion, and the power was not printed.
+    "format-1/glm-with-gaps": {"repr", "refit: update", "refit: drop1", "refit: add1"},
+    # The grid was too coarse for so rough a curve.
+    "format-1/supersmoother": {"plot supsmu(times)"},
+}
 
 
 def same(found, expected, tolerance):
@@ -25,8 +38,9 @@ def same(found, expected, tolerance):
         return False
     if isinstance(expected, dict):
         # A heading may say more than it did.
-        if set((expected.get("heading") or "").split("\n")) <= {"", *(found.get("heading") or "").split("\n")}:
-            found = found | {"heading": expected["heading"]} if "heading" in expected else found
+        lines = [{"", *(each.get("heading") or "").split("\n")} for each in (found, expected)]
+        if "heading" in expected and lines[0] >= lines[1]:
+            found = found | {"heading": expected["heading"]}
         return list(found) == list(expected) and same(
             list(found.values()), list(expected.values()), tolerance
         )
@@ -44,14 +58,18 @@ def differences(found, expected):
     return [
         f"{question}:\n  was {answer!s:.600}\n  now {found.get(question)!s:.600}"
         for question, answer in expected.items()
-        if not same(found.get(question), answer, 1e-6 if question.startswith("refit") else 1e-9)
+        if answer != saved_answers.REFUSED  # A tool may learn what it once refused.
+        and not same(found.get(question), answer, 1e-6 if question.startswith("refit") else 1e-9)
     ]
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_gives_its_recorded_answers(name):
     folder, path = FILES[name]
-    wrong = differences(saved_answers.answers(path), recorded(folder)[path.stem])
+    expected = {
+        q: a for q, a in recorded(folder)[path.stem].items() if q not in CORRECTED.get(name, ())
+    }
+    wrong = differences(saved_answers.answers(path), expected)
     assert not wrong, "\n".join(wrong)
 
 

@@ -17,7 +17,13 @@ FIT = gf.glm("y ~ x", PANEL, family="poisson")
 
 @pytest.mark.parametrize(
     "cluster",
-    ["~ firm + year", "~ firm * year", ["firm", "year"], [PANEL.firm, "year + 1"], PANEL[["firm", "year"]]],
+    [
+        "~ firm + year",
+        "~ firm * year",
+        ["firm", "year"],
+        [PANEL.firm, "year + 1"],
+        PANEL[["firm", "year"]],
+    ],
 )
 def test_two_way_clusters_are_those_of_sandwich(r, cluster):
     code = "m <- glm(y ~ x, poisson, d, epsilon = 1e-14); sandwich::vcovCL(m, d[1:2], type = 'HC1')"
@@ -26,14 +32,18 @@ def test_two_way_clusters_are_those_of_sandwich(r, cluster):
     assert "25 and 20" in str(fit)
 
 
-@pytest.mark.parametrize("cluster", ["~ firm:year", "firm:year", "~ 100 * firm + year", "100 * firm + year"])
+@pytest.mark.parametrize(
+    "cluster", ["~ firm:year", "firm:year", "~ 100 * firm + year", "100 * firm + year"]
+)
 def test_one_grouping_from_two_columns(cluster):
     cells = (PANEL.firm.astype(str) + " " + PANEL.year.astype(str)).tolist()
     assert_allclose(FIT.robust(cluster=cluster).se, FIT.robust(cluster=cells).se)
 
 
 def test_resampling_crosses_a_formula_and_a_bare_sum_warns():
-    assert f"of {len(PANEL.groupby(['firm', 'year']))} groups" in str(FIT.bootstrap(3, groups="~ firm + year"))
+    assert f"of {len(PANEL.groupby(['firm', 'year']))} groups" in str(
+        FIT.bootstrap(3, groups="~ firm + year")
+    )
     with pytest.warns(gf.GamformulaWarning, match="by the sum"):
         FIT.robust(cluster="firm + year")
     with pytest.warns(gf.GamformulaWarning, match="several clusterings"):

@@ -47,7 +47,9 @@ def test_every_route_gives_the_square_of_t(seed, terms):
 
 
 def test_a_sequence_has_the_random_effects_throughout():
-    first, last = (gf.gam(f"y ~ {terms}", trial()) for terms in (f"{RANDOM} + arm + x", f"arm + x + {RANDOM}"))
+    first, last = (
+        gf.gam(f"y ~ {terms}", trial()) for terms in (f"{RANDOM} + arm + x", f"arm + x + {RANDOM}")
+    )
     assert_allclose(first.anova().loc[last.anova().index], last.anova(), rtol=1e-5)
     assert "Every model has" in last.anova().heading
 
@@ -65,7 +67,9 @@ def test_other_likelihoods_give_the_deviance_of_the_profile(function, response, 
     fit = function(f"{response} ~ arm + x + {RANDOM}", trial(), **keywords)
     small, rise = fit.update(". ~ . - arm"), fit.profile("arm", at=[0])["deviance"].item()
     assert_allclose(fit.drop1().loc["arm", ["Df", "LRT"]], [1, rise], rtol=1e-5)
-    assert gf.anova(small, fit).iloc[1, -1] == pytest.approx(fit.drop1().loc["arm"].iloc[-1], rel=1e-4)
+    assert gf.anova(small, fit).iloc[1, -1] == pytest.approx(
+        fit.drop1().loc["arm"].iloc[-1], rel=1e-4
+    )
     assert small.add1(["arm"]).loc["arm", "LRT"] == pytest.approx(rise, rel=0.05)
 
 
@@ -85,6 +89,10 @@ def test_the_bootstrap_test_draws_new_effects():
 
 
 def test_a_parametric_term_has_whole_degrees_of_freedom():
-    fit = gf.gam("low ~ s(lwt, 3) + lo(age) + factor(race) + smoke", gf.datasets.load("birthwt"), family="binomial")
+    fit = gf.gam(
+        "low ~ s(lwt, 3) + lo(age) + factor(race) + smoke",
+        gf.datasets.load("birthwt"),
+        family="binomial",
+    )
     for table in (fit.drop1(), fit.anova(), fit.anova(type=2)):
         assert table.loc[["factor(race)", "smoke"], "Df"].tolist() == [2, 1]
