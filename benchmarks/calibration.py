@@ -1,6 +1,6 @@
 """How often 5% tests of a smooth with no effect reject, and how much of a curve 95% bands cover.
 
-    python benchmarks/calibration.py [--replicates 1000] [--jobs 1] [--only gaussian] [--groups-only]
+    python benchmarks/calibration.py [--replicates N] [--jobs N] [--only gaussian] [--groups-only]
 
 The bands are those of x, whose effect is one period of a sine. The tests are those of z, which has
 no effect, in a model with the sine as a covariate. The "groups" lines test a term that differs only

@@ -24,7 +24,7 @@ CORRECTED = {
     # Tests beside a smooth had fractional degrees of freedom, and ignored its penalty.
     **{
         f"format-1/{name}": TERM_TESTS
-        for name in ("default-cyclic", "default-knots", "default-tensor")
+        for name in ("default-cyclic", "default-knots", "default-tensor", "local-likelihood")
     },
     # The Tweedie likelihood was not at its best dispersion, and the power was not printed.
     "format-1/glm-with-gaps": {"repr", "refit: update", "refit: drop1", "refit: add1"},
