@@ -132,6 +132,23 @@ class IndicatorBlock(CodedBlock):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class GroupBlock(IndicatorBlock):
+    """The dummies of a random effect. Its last code marks a new group, which has no column.
+
+    A penalty keeps such columns from being aliased, so those of all terms are eliminated together.
+    `of_bar` says that they must be, however few they are.
+    """
+
+    of_bar: bool = False
+
+    def expand(self, beta: Floats) -> Floats:
+        return np.append(beta, 0) if self.width == self.n_levels - 1 else super().expand(beta)
+
+    def collapse(self, by_code: Floats) -> Floats:
+        return by_code[..., :-1] if self.width == self.n_levels - 1 else super().collapse(by_code)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TableBlock(CodedBlock):
     """Columns looked up in `table`, shape (codes, width): contrasts, or a basis."""
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Flags, Floats, Integers
+from gamformula.design.bars import learn_bar
 from gamformula.design.blocks import Block, IndicatorBlock
 from gamformula.design.contrasts import read_contrasts
 from gamformula.design.environment import Environment
@@ -21,7 +22,7 @@ from gamformula.design.layout import Layout, lay_out
 from gamformula.design.limits import MAX_BASIS, MAX_CELLS, check_design
 from gamformula.design.matrix import Design
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
-from gamformula.design.parametric import Coding, ParametricTerm
+from gamformula.design.parametric import learn_parametric
 from gamformula.design.recipe import Recipe, assemble, cross_strata, smoother_inputs, total_offset
 from gamformula.design.smooth_options import check_variables
 from gamformula.design.smooth_terms import learn_smooth
@@ -166,7 +167,7 @@ class _Builder:
             strata_levels=() if strata is None else strata.levels,
             response_levels=response.levels if isinstance(response, Factor) else None,
         )
-        self._check_names(recipe.names)
+        self._check_names(recipe.fixed_names)
         offsets = [*(node.label for node in formula.offsets), "offset="]
         return ModelFrame(
             recipe=recipe,
@@ -288,7 +289,8 @@ class _Builder:
     def _prepare_factors(self) -> None:
         """Drop unused levels, look for signs of a badly read column, and attach `contrasts=`."""
         values = self.values
-        coded = {n.label for plan in self.layout.terms if plan.smooth is None for n in plan.inputs}
+        coded = {n.label for plan in self.layout.terms if plan.is_parametric for n in plan.inputs}
+        coded |= {n.label for plan in self.layout.terms if plan.bar for n in plan.bar.variables}
         for node in self.layout.inputs + self.layout.strata:
             given = values[node.label]
             if not isinstance(given, Factor) or given.kind == "logical":
@@ -340,22 +342,13 @@ class _Builder:
         self, weights: Floats | None, response: Value | None, n_rows: int
     ) -> tuple[tuple[Term, ...], dict[str, list[Block]]]:
         values = self.values
-        # With no intercept, the first factor gets a dummy for every level.
-        stands_in = not (self.formula.intercept or self.specification.absorbs_constant)
-        terms: dict[str, Term] = {}
-        for plan in self.layout.terms:
-            if plan.smooth is not None:
-                continue
-            codings = []
-            for node, contrasted in zip(plan.inputs, plan.contrasted, strict=True):
-                if stands_in and isinstance(values[node.label], Factor):
-                    stands_in = contrasted = False
-                codings.append(Coding.learn(node, values[node.label], contrasted))
-            terms[plan.term.label] = ParametricTerm(plan.term.label, tuple(codings))
-        parametric = [term for term in terms.values() if isinstance(term, ParametricTerm)]
-        widths = {term.label: term.width for term in parametric}
-        dummies = max((term.n_dummies for term in parametric), default=0)
-        written = sum(term.n_written for term in parametric)
+        plans = [plan for plan in self.layout.terms if plan.is_parametric]
+        has_constant = self.formula.intercept or self.specification.absorbs_constant
+        learnt = learn_parametric([(p.term, p.contrasted) for p in plans], values, has_constant)
+        terms: dict[str, Term] = {term.label: term for term in learnt}
+        widths = {term.label: term.width for term in learnt}
+        dummies = max((term.n_dummies for term in learnt), default=0)
+        written = sum(term.n_written for term in learnt)
         check_design(widths, dummies, written, n_rows)
 
         ready: dict[str, list[Block]] = {}
@@ -371,6 +364,8 @@ class _Builder:
                     [dummies, *(b.width for b in blocks if isinstance(b, IndicatorBlock))]
                 )
                 check_design(widths, dummies, written, n_rows)
+            elif plan.bar is not None:
+                terms[plan.term.label], ready[plan.term.label] = learn_bar(plan.bar, values)
         return tuple(terms[plan.term.label] for plan in self.layout.terms), ready
 
     def _check_names(self, names: tuple[str, ...]) -> None:

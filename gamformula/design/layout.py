@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from gamformula.design.smooth_terms import is_smooth, smooth_inputs
 from gamformula.errors import GamformulaError
-from gamformula.formula.nodes import Call, Node
+from gamformula.formula.nodes import Bar, Call, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called
 
 _TAKEN_BY = {
@@ -17,12 +17,17 @@ _TAKEN_BY = {
 
 @dataclass(frozen=True, eq=False)
 class Planned:
-    """A term that has columns: a smooth's call, or else which of its factors take contrasts."""
+    """A term that has columns: a smooth's call, a bar, or which of its factors take contrasts."""
 
     term: FormulaTerm
     inputs: tuple[Node, ...]
     contrasted: tuple[bool, ...]
     smooth: Call | None
+    bar: Bar | None = None
+
+    @property
+    def is_parametric(self) -> bool:
+        return self.smooth is None and self.bar is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,8 @@ class Layout:
 
 
 def _inputs(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Bar):
+        return node.children
     return smooth_inputs(node) if isinstance(node, Call) and is_smooth(node) else (node,)
 
 
@@ -50,6 +57,15 @@ def _check_alone(term: FormulaTerm) -> None:
             )
         if called(node) == "cluster":
             raise GamformulaError(f"{node.label} cannot be in an interaction: {term.label}.")
+
+
+def _check_bar(bar: Bar) -> None:
+    for node in bar.children:
+        if is_smooth(node) or called(node) in _TAKEN_BY:
+            raise GamformulaError(
+                f"{node.label} cannot stand in {bar.label}. Move it outside; for a curve in each "
+                "group, write (ns(x, 2) | g)."
+            )
 
 
 @lru_cache(maxsize=512)
@@ -69,6 +85,9 @@ def lay_out(formula: Formula, specials: tuple[str, ...]) -> Layout:
             _check_alone(term)
         if isinstance(first, Call) and is_smooth(first):
             terms.append(Planned(term, smooth_inputs(first), (), first))
+        elif isinstance(first, Bar):
+            _check_bar(first)
+            terms.append(Planned(term, first.children, (), None, first))
         elif not all(node in strata or node in clusters for node in term.variables):
             terms.append(Planned(term, term.variables, contrasted, None))
     inputs = {node.label: node for planned in terms for node in planned.inputs}

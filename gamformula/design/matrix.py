@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +11,18 @@ from gamformula.design.blocks import (
     Block,
     CodedBlock,
     DenseBlock,
+    GroupBlock,
     IndicatorBlock,
     TimeBlock,
     sum_by,
 )
+from gamformula.design.grouped import among_groups, sparse_columns, sparse_matrix
 from gamformula.design.products import product, symmetric_product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 CHUNK_ROWS = 10_000
 CHUNK_CELLS = 400_000
@@ -71,7 +77,7 @@ class Design:
             first += block.width
             if isinstance(block, DenseBlock):
                 dense.append(block.values)
-            elif block.width < narrow and not isinstance(block, TimeBlock):
+            elif block.width < narrow and not isinstance(block, TimeBlock | GroupBlock):
                 dense.append(block.dense())
             else:
                 coded += [(np.array(at), block)] if at else []
@@ -89,11 +95,26 @@ class Design:
         return len(self.positions) + sum(len(at) for at, _ in self.coded)
 
     @cached_property
+    def _swept(self) -> list[tuple[Integers, IndicatorBlock]]:
+        """The blocks to eliminate first: the random effects, or else the widest large factor."""
+        dummies = [(at, block) for at, block in self.coded if isinstance(block, IndicatorBlock)]
+        random = [(at, block) for at, block in dummies if isinstance(block, GroupBlock)]
+        widest = max(dummies, key=lambda pair: len(pair[0]), default=None)
+        has_bar = any(block.of_bar for _, block in random)
+        if widest is None or has_bar or isinstance(widest[1], GroupBlock):
+            return list(random)
+        return [widest] if len(widest[0]) >= SWEPT_WIDTH else []
+
+    @cached_property
+    def levels(self) -> Integers:
+        """Positions of the dummies that are solved for without their square block."""
+        return np.concatenate([self.positions[:0], *(at for at, _ in self._swept)])
+
+    @cached_property
     def large_factor(self) -> Integers:
-        """Positions of the widest block of dummies, if it is wide enough to be swept out."""
-        dummies = [at for at, block in self.coded if isinstance(block, IndicatorBlock)]
-        widest = max(dummies, key=len, default=self.positions[:0])
-        return widest if len(widest) >= SWEPT_WIDTH else widest[:0]
+        """`levels`, where they are those of a fixed factor."""
+        is_random = any(isinstance(block, GroupBlock) for _, block in self._swept)
+        return self.positions[:0] if is_random else self.levels
 
     @property
     def time_blocks(self) -> list[tuple[Integers, TimeBlock]]:
@@ -125,6 +146,16 @@ class Design:
             result[at] = block.group_sums(weights, groups, n_groups).T
         return result
 
+    def sparse_sums(self, weights: Floats, groups: Integers, n_groups: int) -> "csr_array":
+        """`group_sums` as a sparse matrix, for a design that has `levels`."""
+        levels, shape = self.levels, (self.width, n_groups)
+        marks = sparse_matrix(weights, np.arange(self.n_rows), groups, (self.n_rows, n_groups))
+        own = (sparse_columns([block for _, block in self._swept]).T @ marks).tocoo()
+        others = np.delete(np.arange(self.width), levels)
+        sums = self.select(others).group_sums(weights, groups, n_groups)
+        dense = sparse_matrix(sums, others[:, None], np.arange(n_groups), shape)
+        return dense + sparse_matrix(own.data, levels[own.row], own.col, shape)
+
     def gram(self, weights: Floats) -> Symmetric:
         """X.T @ diag(weights) @ X."""
         if not self.coded and self.n_rows <= CHUNK_ROWS:
@@ -142,16 +173,17 @@ class Design:
 
     def _assemble(self, dense: Floats, by_code: Sequence[Floats], weights: Floats) -> Symmetric:
         """Add the coded blocks' products with each other, and put every piece in its place."""
-        swept = self.large_factor
+        swept, eliminated = self.levels, {id(at) for at, _ in self._swept}
         others = np.delete(np.arange(self.width), swept)
-        inner, cross = np.empty((len(others),) * 2), np.empty((len(swept), len(others)))
-        pivots: Floats = np.empty(0)
+        inner, cross = np.empty((len(others),) * 2), np.empty((len(others), len(swept)))
 
         def put(left: Integers, right: Integers, block: Floats) -> None:
-            if left is swept:
-                cross[:, others.searchsorted(right)] = block
-            elif right is swept:
-                cross[:, others.searchsorted(left)] = block.T
+            if id(left) in eliminated:
+                put(right, left, block.T)
+            elif id(right) in eliminated:
+                first = swept.searchsorted(right[0])
+                at = slice(first, first + len(right))
+                cross[others.searchsorted(left), at] = block
             else:
                 i, j = others.searchsorted(left), others.searchsorted(right)
                 inner[np.ix_(i, j)], inner[np.ix_(j, i)] = block, block.T
@@ -160,15 +192,17 @@ class Design:
         for number, (at, block) in enumerate(self.coded):
             put(self.positions, at, block.collapse(by_code[number]))
             scaled = block.scaled(weights)
-            own = sum_by(block.codes, block.scaled(scaled), block.n_codes)
-            if at is swept:
-                pivots = block.collapse(own)
-            else:
+            if id(at) not in eliminated:
+                own = sum_by(block.codes, block.scaled(scaled), block.n_codes)
                 put(at, at, block.self_product(own))
             for earlier_at, earlier in self.coded[:number]:
-                sums = earlier.group_sums(scaled, block.codes, block.n_codes)
-                put(earlier_at, at, block.collapse(sums.T))
-        return Symmetric(inner, swept, pivots, cross) if len(swept) else Symmetric(inner)
+                if not {id(at), id(earlier_at)} <= eliminated:
+                    sums = earlier.group_sums(scaled, block.codes, block.n_codes)
+                    put(earlier_at, at, block.collapse(sums.T))
+        if not len(swept):
+            return Symmetric(inner)
+        among = among_groups([block for _, block in self._swept], weights)
+        return Symmetric(inner, swept, among, cross.T)
 
     def take(self, rows: Rows) -> "Design":
         """Keep some rows. A slice copies nothing."""
@@ -207,6 +241,15 @@ class Design:
         for at, block in self.coded:
             result[at] = block.dense()
         return result.T
+
+    def sparse(self) -> "csr_array":
+        """X as a sparse matrix, which suits dummies."""
+        dummies = [block for _, block in self.coded if isinstance(block, IndicatorBlock)]
+        if dummies and sum(block.width for block in dummies) == self.width:
+            return sparse_columns(dummies)
+        values = self.dense()
+        rows, columns = values.nonzero()
+        return sparse_matrix(values[rows, columns], rows, columns, (self.n_rows, self.width))
 
     def dense_chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Write X out a few rows at a time."""

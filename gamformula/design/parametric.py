@@ -1,6 +1,6 @@
 """Parametric terms: numbers, factors and their interactions, coded as R codes them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -16,6 +16,7 @@ from gamformula.design.term import Smooth
 from gamformula.design.values import Contrasts, Factor, Matrix, Surv, Value
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Group, Node
+from gamformula.formula.terms import FormulaTerm
 from gamformula.lazy import cached_property
 
 # Past this size, contrasts in an interaction multiply the dummies row by row.
@@ -222,3 +223,23 @@ class ParametricTerm:
         dense = np.empty((self.width, n_rows))
         dense[self.order] = np.concatenate([_written(block) for block in compact])
         return [DenseBlock(dense)]
+
+
+def learn_parametric(
+    terms: Iterable[tuple[FormulaTerm, Sequence[bool]]],
+    values: Mapping[str, object],
+    has_constant: bool,
+) -> list[ParametricTerm]:
+    """Code terms, each given with which of its factors take contrasts.
+
+    With no constant, the first factor stands in for it, with a dummy for every level.
+    """
+    learnt, stands_in = [], not has_constant
+    for term, contrasts in terms:
+        codings = []
+        for node, contrasted in zip(term.variables, contrasts, strict=True):
+            if stands_in and isinstance(values[node.label], Factor):
+                stands_in = contrasted = False
+            codings.append(Coding.learn(node, values[node.label], contrasted))
+        learnt.append(ParametricTerm(term.label, tuple(codings)))
+    return learnt

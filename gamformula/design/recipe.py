@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Flags, Floats
+from gamformula.design.bars import BarTerm
 from gamformula.design.blocks import Block, DenseBlock
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator
@@ -139,6 +140,17 @@ class Recipe:
     def names(self) -> tuple[str, ...]:
         """The labels of all columns."""
         own = [name for term in self.terms for name in term.names]
+        return ("(Intercept)", *own) if self.intercept else tuple(own)
+
+    @property
+    def bars(self) -> tuple[BarTerm, ...]:
+        """The random-effect terms, which are the last."""
+        return tuple(term for term in self.terms if isinstance(term, BarTerm))
+
+    @cached_property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The labels of the columns before those of the bars, which may be very many."""
+        own = [name for term in self.terms if not isinstance(term, BarTerm) for name in term.names]
         return ("(Intercept)", *own) if self.intercept else tuple(own)
 
     @cached_property

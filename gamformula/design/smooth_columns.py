@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.design.blocks import Block, DenseBlock, IndicatorBlock, TableBlock, TimeBlock
+from gamformula.design.blocks import (
+    Block,
+    DenseBlock,
+    GroupBlock,
+    IndicatorBlock,
+    TableBlock,
+    TimeBlock,
+)
+from gamformula.design.matrix import SWEPT_WIDTH
 from gamformula.design.smooth_bases import Basis, CurveBasis
 from gamformula.design.term import Smooth
 from gamformula.design.values import Factor, Matrix, Surv, Value
@@ -223,7 +231,7 @@ class RandomEffect(_Repeated):
             # A new combination of known levels has no column, and so the mean effect of zero.
             codes[self.cells.take(codes, mode="clip") != cells] = width
             scale = None if slope is None else slope / self.unit
-            block = IndicatorBlock(
+            block = (GroupBlock if width >= SWEPT_WIDTH else IndicatorBlock)(
                 codes=codes, scale=scale, n_levels=width + 1, levels=np.arange(width)
             )
             return self.multiplied([block], values)

@@ -1,33 +1,35 @@
-"""Symmetric matrices in which the columns of one large factor form a diagonal block."""
+"""Symmetric matrices in which the columns of grouping factors form a sparse block."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
+from gamformula.design.grouped import Blocks, Grouped, Loadings
 
 _NO_POSITIONS = np.empty(0, dtype=np.intp)
+_NO_GROUPS = Blocks(np.empty((1, 1, 0)))
 
 
 @dataclass(eq=False, slots=True)
 class Symmetric:
-    """A symmetric matrix. The columns at `swept` meet each other on the diagonal only.
+    """A symmetric matrix. The columns at `swept` seldom meet each other, and are eliminated first.
 
     Attributes
     ----------
     inner : (q, q)
         The block of the other columns. With nothing swept, it is the whole matrix.
     swept : (m,)
-        Increasing positions of the diagonal block.
-    pivots : (m,)
-        The diagonal of that block.
+        Increasing positions of the levels of one large factor, or of random effects.
+    among
+        Their own block.
     cross : (m, q)
         The swept columns against the others.
     """
 
     inner: Floats
     swept: Integers = field(default_factory=lambda: _NO_POSITIONS)
-    pivots: Floats = field(default_factory=lambda: np.empty(0))
+    among: Grouped = _NO_GROUPS
     cross: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def __len__(self) -> int:
@@ -39,22 +41,22 @@ class Symmetric:
         return np.delete(np.arange(len(self)), self.swept)
 
     def __add__(self, other: "Symmetric") -> "Symmetric":
-        if not np.array_equal(self.swept, other.swept):
+        if not (len(self.swept) and np.array_equal(self.swept, other.swept)):
             return Symmetric(self.dense() + other.dense())
         inner, cross = self.inner + other.inner, self.cross + other.cross
-        return Symmetric(inner, self.swept, self.pivots + other.pivots, cross)
+        return Symmetric(inner, self.swept, self.among + other.among, cross)
 
     def __mul__(self, factor: float) -> "Symmetric":
-        return Symmetric(self.inner * factor, self.swept, self.pivots * factor, self.cross * factor)
+        return Symmetric(self.inner * factor, self.swept, self.among * factor, self.cross * factor)
 
     def __matmul__(self, values: Floats) -> Floats:
         """Multiply a vector, or a matrix with one row for each of our columns."""
         if not len(self.swept):
             return self.inner @ values
-        others = self.others
+        others, levels = self.others, values[self.swept]
         result = np.empty(values.shape)
-        result[others] = self.inner @ values[others] + self.cross.T @ values[self.swept]
-        result[self.swept] = self.cross @ values[others] + (self.pivots * values[self.swept].T).T
+        result[others] = self.inner @ values[others] + self.cross.T @ levels
+        result[self.swept] = self.cross @ values[others] + self.among @ levels
         return result
 
     def diagonal(self) -> Floats:
@@ -62,14 +64,15 @@ class Symmetric:
         if not len(self.swept):
             return self.inner.diagonal()
         result = np.empty(len(self))
-        result[self.others], result[self.swept] = self.inner.diagonal(), self.pivots
+        result[self.others], result[self.swept] = self.inner.diagonal(), self.among.diagonal()
         return result
 
     def dense(self) -> Floats:
         """The whole matrix."""
         if not len(self.swept):
             return self.inner
-        others, result = self.others, np.diag(self.diagonal())
+        others, result = self.others, np.empty((len(self), len(self)))
+        result[np.ix_(self.swept, self.swept)] = self.among.dense()
         result[np.ix_(others, others)] = self.inner
         result[np.ix_(self.swept, others)] = self.cross
         result[np.ix_(others, self.swept)] = self.cross.T
@@ -79,29 +82,39 @@ class Symmetric:
         """Keep the rows and columns at these increasing positions."""
         if not len(self.swept):
             return Symmetric(self.inner[np.ix_(columns, columns)])
-        kept, kept_swept = np.isin(self.others, columns), np.isin(self.swept, columns)
+        wanted = np.zeros(len(self), dtype=bool)
+        wanted[columns] = True
+        kept, levels = wanted[self.others], np.flatnonzero(wanted[self.swept])
+        if not len(levels):
+            return Symmetric(self.inner[np.ix_(kept, kept)])
         return Symmetric(
             self.inner[np.ix_(kept, kept)],
-            np.searchsorted(columns, self.swept[kept_swept]),
-            self.pivots[kept_swept],
-            self.cross[np.ix_(kept_swept, kept)],
+            np.searchsorted(columns, self.swept[levels]),
+            self.among.select(levels),
+            self.cross[np.ix_(levels, kept)],
         )
 
     def empty_levels(self) -> Integers:
         """Positions of the large factor's columns that have nothing on the diagonal."""
-        return self.swept[self.pivots <= 0]
+        return self.swept[self.among.diagonal() <= 0]
 
     def level_means(self, columns: Integers) -> Floats:
         """The regression of some other columns on the large factor, shape (levels, columns)."""
-        pivots = np.where(self.pivots > 0, self.pivots, np.inf)
-        return self.cross[:, self.others.searchsorted(columns)] / pivots[:, None]
+        sizes = self.among.diagonal()
+        sums = self.cross[:, self.others.searchsorted(columns)]
+        return sums / np.where(sizes > 0, sizes, np.inf)[:, None]
 
     def plus_diagonal(self, values: Floats) -> "Symmetric":
         """Add a diagonal matrix."""
         if not len(self.swept):
             return Symmetric(self.inner + np.diag(values))
         inner = self.inner + np.diag(values[self.others])
-        return replace(self, inner=inner, pivots=self.pivots + values[self.swept])
+        return replace(self, inner=inner, among=self.among.plus_diagonal(values[self.swept]))
+
+    def transformed(self, loadings: Loadings) -> "Symmetric":
+        """The matrix in standardised effects. `loadings` counts positions among the swept ones."""
+        cross = loadings.transposed() @ self.cross
+        return replace(self, among=self.among.transformed(loadings), cross=cross)
 
     def bordered(self, border: Floats, corner: Floats) -> "Symmetric":
         """Append k columns: `border`, shape (k, len(self)), meets ours; `corner` is their own."""

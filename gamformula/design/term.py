@@ -44,7 +44,7 @@ class Term(Protocol):
         """The term as the formula labels it."""
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> Sequence[str]:
         """The labels of its columns."""
 
     @property

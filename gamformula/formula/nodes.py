@@ -197,6 +197,48 @@ class Group(Node):
 
 
 @dataclass(frozen=True)
+class Bar(Node):
+    """A random-effect term, `(effects | groups)`.
+
+    Attributes
+    ----------
+    effects
+        The right-hand side of a formula, for what varies between the groups.
+    variables
+        The expressions in `effects`.
+    groups
+        The expressions whose combinations are the groups.
+    """
+
+    effects: str
+    variables: tuple[Node, ...]
+    groups: tuple[Node, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.variables + self.groups
+
+    @property
+    def grouping(self) -> str:
+        """The name of the grouping factor."""
+        return ":".join(node.label for node in self.groups)
+
+    def _write(self) -> str:
+        return f"({self.effects} | {self.grouping})"
+
+
+@dataclass(frozen=True)
+class Bars(Node):
+    """A bracket as it was written, and its terms: `(1 | a/b)` and `(x || g)` each have two."""
+
+    text: str
+    terms: tuple[Bar, ...]
+
+    def _write(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
 class Vector(Node):
     """A Python list or tuple, which means what `c(...)` means."""
 

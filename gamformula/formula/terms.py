@@ -8,6 +8,8 @@ from gamformula.errors import GamformulaError, Note
 from gamformula.formula.algebra import MAX_TERMS, expand
 from gamformula.formula.expressions import Reader
 from gamformula.formula.nodes import (
+    Bar,
+    Bars,
     Call,
     Constant,
     Dot,
@@ -54,6 +56,11 @@ class FormulaTerm:
     def members(self) -> frozenset[str]:
         """The labels of its variables."""
         return frozenset(variable.label for variable in self.variables)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it is a bar. Those follow all other terms."""
+        return isinstance(self.variables[0], Bar)
 
     def contains(self, other: "FormulaTerm") -> bool:
         """Whether every variable of `other` is in this term. A term contains itself."""
@@ -171,39 +178,93 @@ def read_sides(text: str) -> tuple[Node | None, list[Piece]]:
         if not reader.accept("~"):
             reader.finish()
             reader.fail("'~' must stand outside all brackets.")
+    pieces, depth = _read_terms(reader, *_brackets(reader))
+    _check_end(reader, depth)
+    return response, pieces
+
+
+def _read_terms(reader: Reader, whole: set[int], bars: set[int]) -> tuple[list[Piece], int]:
+    """Read operands and operators as far as they go; also count the brackets left open."""
     pieces: list[Piece] = []
-    depth, whole = 0, _bracketed_variables(reader)
+    depth, operands = 0, whole | bars
     while True:
         signs, is_power = 0, pieces[-1:] == ["^"]
-        while not is_power and reader.at not in whole and (opening := reader.accept("(", "+", "-")):
+        while not (is_power or reader.at in operands) and (opening := reader.accept("(", "+", "-")):
             pieces.append(opening if opening == "(" else f"sign{opening}")
             depth, signs = (depth + 1, signs) if opening == "(" else (depth, signs + 1)
             reader.check_depth(depth + signs)
-        pieces.append(_read_variable(reader, is_power))
+        is_bar = reader.at in bars and not is_power
+        pieces.append(_read_bars(reader, whole) if is_bar else _read_variable(reader, is_power))
         while depth and reader.accept(")"):
             pieces.append(")")
             depth -= 1
         operator = reader.accept(*_OPERATORS)
         if operator is None:
-            break
+            return pieces, depth
         pieces.append(operator)
         if len(pieces) > 4 * MAX_TERMS:
             reader.fail(f"it has more than {4 * MAX_TERMS:,} variables, operators and brackets.")
-    _check_end(reader, depth)
-    return response, pieces
 
 
-def _bracketed_variables(reader: Reader) -> set[int]:
-    """The positions of brackets, as in `(age > 50)`, that hold one variable and not terms."""
-    found, opened = set(), []
+def _brackets(reader: Reader) -> tuple[set[int], set[int]]:
+    """The positions of brackets that hold one variable, as `(age > 50)` does; and of bars."""
+    whole, bars, opened = set(), set(), []
     for at, token in enumerate(reader.tokens):
         if token.text in ("(", "["):
             opened.append(at)
         elif opened and token.text in (")", "]"):
             opened.pop()
         elif opened and token.text in _ON_VALUES:
-            found.add(opened[-1])
-    return found
+            whole.add(opened[-1])
+        elif opened and token.text == "|":
+            bars.add(opened[-1])
+    # In (1 | id %/% 10) the arithmetic was meant for the groups, and must not make a logical or.
+    tokens = reader.tokens
+    whole -= {at for at in bars if (tokens[at + 1].text, tokens[at + 2].text) == ("1", "|")}
+    return whole, bars - whole
+
+
+def _read_bars(reader: Reader, whole: set[int]) -> Bars:
+    reader.accept("(")
+    left, depth = _read_terms(reader, whole, set())
+    is_double = reader.text.startswith("||", reader.next.start)
+    if depth or not reader.accept("|"):
+        reader.fail("a random-effect term cannot stand inside another.")
+    if reader.at in whole:
+        reader.fail("put a logical or inside I(), and a comparison that makes groups in factor().")
+    right, depth = _read_terms(reader, whole, set())
+    if depth or not reader.accept(")"):
+        _check_end(reader, 1)
+    text = f"({write_side(left, '.')} {'||' if is_double else '|'} {write_side(right, '.')})"
+    if Dot() in left or Dot() in right:
+        raise GamformulaError(f"The term {text} cannot hold a '.'. Name its variables.")
+    effects, groups = _assemble(None, left, ()), _assemble(None, right, ())
+    if effects.offsets or groups.offsets:
+        raise GamformulaError(f"The term {text} cannot hold an offset. Move it outside.")
+    if not groups.terms or not (effects.terms or effects.intercept):
+        raise GamformulaError(
+            f"The term {text} needs effects before the bar and groups after it, as in (1 | g)."
+        )
+    sets = [(effects.intercept, effects.terms)]
+    if is_double:
+        sets = [(True, ())] if effects.intercept else []
+        sets += [(False, (term,)) for term in effects.terms]
+    # lme4 names the groups of a/b as b:a, and lists the innermost first.
+    order = -1 if "/" in right else 1
+    return Bars(
+        text,
+        tuple(
+            _bar(intercept, terms, group.variables[::order])
+            for group in groups.terms[::order]
+            for intercept, terms in sets
+        ),
+    )
+
+
+def _bar(intercept: bool, terms: Sequence[FormulaTerm], groups: tuple[Node, ...]) -> Bar:
+    labels = " + ".join(term.label for term in terms)
+    variables = tuple(dict.fromkeys(node for term in terms for node in term.variables))
+    return Bar((labels or "1") if intercept else f"0 + {labels}", variables, groups)
 
 
 def _read_variable(reader: Reader, is_power: bool) -> Node:
@@ -228,10 +289,9 @@ def _read_variable(reader: Reader, is_power: bool) -> Node:
 def _check_end(reader: Reader, depth: int) -> None:
     token = reader.next
     if token.text == "|":
-        group = reader.tokens[reader.at + 1].text or "g"
         reader.fail(
-            f"'|' is not an operator on terms. For a random intercept, write s({group}, "
-            f'bs="re"); for strata, strata({group}); for a logical or, I(a | b).'
+            "a random-effect term has one '|' and brackets of its own, as in y ~ x + (1 | g). "
+            "For strata, write strata(g); for a logical or, I(a | b)."
         )
     if token.text in _ON_VALUES:
         reader.fail(f"'{token.text}' is not an operator on terms. Put the expression inside I().")
@@ -269,6 +329,7 @@ def _assemble(response: Node | None, pieces: list[Piece], others: Sequence[Node]
             placeholders.append(f"{kind}_{int(min(piece.value, _MAX_POWER))}")
         else:
             meant = others if isinstance(piece, Dot) else [piece]
+            meant = piece.terms if isinstance(piece, Bars) else meant
             numbers = (str(bits.setdefault(node, len(bits))) for node in meant)
             placeholders.append("variables_" + "_".join(numbers))
     try:
@@ -291,6 +352,11 @@ def _assemble(response: Node | None, pieces: list[Piece], others: Sequence[Node]
             if len(term.variables) > 1:
                 raise GamformulaError(f"An offset cannot be in an interaction: {term.label}.")
             offsets.append(term.variables[0])
+        elif len(term.variables) > 1 and any(isinstance(v, Bar) for v in term.variables):
+            raise GamformulaError(
+                f"A random-effect term cannot be in an interaction: {term.label}. For a slope "
+                "that varies between groups, write (x | g)."
+            )
         elif term.variables == (response,):
             dropped = f"The response {term.label} was also on the right, and was dropped there."
             notes.append(Note("response-on-the-right", dropped))
@@ -301,11 +367,13 @@ def _assemble(response: Node | None, pieces: list[Piece], others: Sequence[Node]
     return Formula(
         text=f"~{right}" if response is None else f"{response.label} ~ {right}",
         response=response,
-        terms=tuple(terms),
+        terms=tuple(sorted(terms, key=lambda term: term.is_random)),
         offsets=tuple(offsets),
         intercept=expansion.intercept is not False,
         removed=tuple(
-            v for v in variables if v not in used and isinstance(v, Name | Member | Call | Group)
+            v
+            for v in variables
+            if v not in used and isinstance(v, Name | Member | Call | Group | Bar)
         ),
         notes=(*notes, *_idle_powers(pieces)),
     )

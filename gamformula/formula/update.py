@@ -20,7 +20,7 @@ def _joined(response: Node | None, right: str) -> Formula:
 
 def with_terms(formula: Formula, terms: Iterable[FormulaTerm]) -> Formula:
     """The formula with these terms, and the same response, offsets and intercept."""
-    in_order = sorted(dict.fromkeys(terms), key=lambda term: len(term.variables))
+    in_order = sorted(dict.fromkeys(terms), key=lambda term: (term.is_random, len(term.variables)))
     return _joined(formula.response, _right_side(formula, in_order))
 
 
@@ -42,12 +42,13 @@ def update_formula(old: Formula, text: str) -> Formula:
             if token.text == ".":
                 written = written[: token.start] + before.label + written[token.start + 1 :]
         response = parse_expression(written)
-    # Offsets stay out of the dot, so that `.^2` and `. * x` do not multiply them.
-    right = write_side(pieces, _right_side(replace(old, offsets=()), old.terms))
-    new = _joined(response, right)
+    # Offsets and bars stay out of the dot, so that `.^2` and `. * x` do not multiply them.
+    fixed = [term for term in old.terms if not term.is_random]
+    new = _joined(response, write_side(pieces, _right_side(replace(old, offsets=()), fixed)))
     if Dot() in pieces:
         offsets = (o for o in dict.fromkeys(old.offsets + new.offsets) if o not in new.removed)
-        new = replace(new, offsets=tuple(offsets))
+        bars = (t for t in old.terms if t.is_random and t.variables[0] not in new.removed)
+        new = replace(new, offsets=tuple(offsets), terms=(*bars, *new.terms))
     absent = [
         variable.label
         for variable in new.removed

@@ -1,13 +1,15 @@
 """Covariances that hold when the model's variance is wrong or rows are clustered."""
 
+from typing import Any
+
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
-from gamformula.design.symmetric import Symmetric
+from gamformula.design.grouped import sparse_diagonal
 from gamformula.errors import GamformulaError
 from gamformula.inference.influence import leverage
-from gamformula.solvers.covariance import Covariance, square_root
+from gamformula.solvers.covariance import Covariance, sparse_root, square_root
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
@@ -26,9 +28,8 @@ def sandwich(
     """
     working, theta, power = solution.working, solution.theta, KINDS[kind]
     n = working.total(lambda part: _n_weighted(part.likelihood.weights, part.design.n_rows))
-    factor = (
-        (n if clusters is None else n - 1) / np.float64(n - solution.edf) if kind == "HC1" else 1.0
-    )
+    counted = n if clusters is None else n - 1
+    factor = counted / np.float64(n - solution.edf) if kind == "HC1" else 1.0
     if clusters is not None:
         clusters = np.unique(clusters, return_inverse=True)[1]
         weights = working.likelihood.weights
@@ -45,20 +46,28 @@ def sandwich(
     else:
         inflation: Floats | float = _inflation(1 - leverage(solution), power) if power else 1.0
         scores = _score_root(working, theta, inflation, clusters)
-    if not np.isfinite(scores).all():
-        return _unknown(solution)
-    if working.penalties:
-        scores = np.hstack([scores, np.diag(np.sqrt(prior))[:, prior > 0]])
-    if scores.shape[1] > 4 * len(scores):
-        scores = square_root(Symmetric(scores @ scores.T))
-    root = solution.inverse @ scores
+    if isinstance(scores, np.ndarray):
+        if not np.isfinite(scores).all():
+            return _unknown(solution)
+        if working.penalties:
+            scores = np.hstack([scores, np.diag(np.sqrt(prior))[:, prior > 0]])
+        if scores.shape[1] > 4 * len(scores):
+            scores = square_root(scores @ scores.T)
+        robust = Covariance(solution.inverse @ scores)
+    else:
+        from scipy.sparse import hstack
+
+        if not np.isfinite(scores.data).all():
+            return _unknown(solution)
+        bias = sparse_diagonal(np.sqrt(prior))[:, np.flatnonzero(prior > 0)]
+        robust = solution.inverse.around(hstack([scores, bias], format="csr"))
     if solution.curves:
         # Widen it by as much as allowing for the curves widens the model's own covariance.
         fixed, allowing = (
             np.linalg.cholesky(v.dense()) for v in (solution.inverse, solution.spread)
         )
-        root = allowing @ np.linalg.solve(fixed, root)
-    return solution.coordinates.covariance(Covariance(root * np.sqrt(factor)))
+        robust = Covariance(allowing @ np.linalg.solve(fixed, square_root(robust.dense())))
+    return solution.coordinates.covariance(robust * float(factor))
 
 
 def _unknown(solution: Solution) -> Covariance:
@@ -67,22 +76,21 @@ def _unknown(solution: Solution) -> Covariance:
 
 def _score_root(
     problem: Problem, theta: Floats, inflation: Floats | float, clusters: Integers | None
-) -> Floats:
-    """A root of the summed outer products of the scores."""
+) -> Any:
+    """A root of the summed outer products of the scores; sparse, where there are many dummies."""
     design = problem.design
     plain = problem.size == design.width and not problem.likelihood.conventions.absorbs_constant
-    if not (plain and len(design.large_factor)):
-        products = problem.total(
-            lambda part: part.likelihood.score_products(part.at(theta), inflation, clusters)
+    if not (plain and len(design.levels)):
+        return square_root(
+            problem.total(lambda p: p.likelihood.score_products(p.at(theta), inflation, clusters))
         )
-        return square_root(Symmetric(products))
 
     def scores(part: Problem) -> Floats:
         return part.likelihood.working(part.at(theta)).score * inflation
 
-    if clusters is not None:
-        return design.group_sums(scores(problem), clusters, int(clusters.max()) + 1)
-    return square_root(problem.total(lambda part: part.design.gram(scores(part) ** 2)))
+    if clusters is None:
+        return sparse_root(problem.total(lambda part: part.design.gram(scores(part) ** 2)))
+    return design.sparse_sums(scores(problem), clusters, int(clusters.max()) + 1)
 
 
 def _n_weighted(weights: Floats | None, n_rows: int) -> int:

@@ -107,7 +107,7 @@ def _polished(solution: Solution) -> Floats:
 
 def _truncated_wald(estimate: _Estimate, information: Floats, rank: float) -> _Form:
     """The Wald statistic of the curve's values, with a pseudo-inverse of fractional rank."""
-    root = square_root(Symmetric(information)).T
+    root = square_root(information).T
     sizes, axes = np.linalg.eigh(estimate.covariance.of_combinations(root))
     sound = np.flatnonzero(sizes > 1e-14 * sizes[-1])[::-1]
     if not len(sound):

@@ -46,6 +46,10 @@ class Conventions:
         Whether the likelihood only compares rows within sets, so that risks are relative.
     weights_count_subjects
         Whether `nobs` is the sum of the weights.
+    quadratic
+        Whether the model is gaussian and linear, so that random effects integrate out exactly.
+    quasi
+        Whether there is only a quasi-likelihood.
     """
 
     layout: Literal["squares", "deviance", "partial", "likelihood", "ordinal"]
@@ -60,6 +64,8 @@ class Conventions:
     models_mean: bool = False
     partial: bool = False
     weights_count_subjects: bool = False
+    quadratic: bool = False
+    quasi: bool = False
 
 
 @dataclass(eq=False, slots=True)

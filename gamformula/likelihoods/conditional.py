@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
+from gamformula.design.matrix import Design
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
@@ -20,6 +21,12 @@ from gamformula.likelihoods.base import (
     Working,
 )
 from gamformula.likelihoods.exact_sets import Batch, Draws, arrange
+from gamformula.likelihoods.many_groups import (
+    downdated,
+    has_many_groups,
+    less_products,
+    without_groups,
+)
 from gamformula.likelihoods.risk_sets import group_maxima
 from gamformula.likelihoods.risk_sums import NARROW
 
@@ -135,7 +142,9 @@ class Conditional(Likelihood):
         deviance = 2 * float(product(weights, np.log(totals)) - product(self._observed, shifted))
         score = at.design.rmatvec(self._observed - expected)
         total = Evaluation(deviance, score, NO_INFORMATION)
-        if information:
+        if information and has_many_groups(at.design):
+            total.information, total.magnitude = self._grouped_information(at.design, expected)
+        elif information:
             gram = at.design.gram(expected).dense()
             sums = at.design.group_sums(expected, self.sets, len(weights))
             sums /= np.sqrt(np.where(weights > 0, weights, 1))
@@ -145,6 +154,14 @@ class Conditional(Likelihood):
             total += Draws(batch, eta).evaluate(at, weights, information)
             total.deviance += 2 * float(self.n_cases[batch.sets] @ xlogy(weights, weights))
         return total
+
+    def _grouped_information(self, design: Design, expected: Floats) -> tuple[Symmetric, Floats]:
+        gram, weights = design.gram(expected), self._single_weights
+        groups = design.select(design.levels).sparse_sums(expected, self.sets, len(weights))
+        sums = without_groups(design).group_sums(expected, self.sets, len(weights))
+        means = (sums / np.where(weights > 0, weights, 1)).T
+        among = downdated(gram.among, groups, weights)
+        return less_products(gram, among, groups @ means, sums @ means), gram.diagonal()
 
     def fitted(self, at: Point) -> Floats:
         """Compute the chance, given its set, that each row is a case."""

@@ -22,6 +22,7 @@ from gamformula.likelihoods.base import (
 from gamformula.likelihoods.conditional import deviance_residuals
 from gamformula.likelihoods.event_times import draw_follow_up
 from gamformula.likelihoods.exact_sets import Draws, arrange
+from gamformula.likelihoods.many_groups import has_many_groups
 from gamformula.likelihoods.risk_sets import FollowUp, RiskSets, distinct, group_maxima
 from gamformula.likelihoods.risk_sums import Events, OutOfRange, Piece, layers
 from gamformula.likelihoods.sorted_rows import MANY_SETS, SortedRows
@@ -130,20 +131,21 @@ class Cox(Likelihood):
                 yield Draws(batch, eta)
 
     def _sum(self, at: Point, events: Events, information: bool) -> Evaluation:
+        try:
+            parts = (piece.evaluate(information) for piece in self._pieces(at, events))
+            if (first := next(parts, None)) is not None:
+                return sum(parts, first)
+            deviance = 0.0
+        except OutOfRange:
+            deviance, information = np.inf, information and not has_many_groups(at.design)
         p = at.design.width
         empty = Symmetric(np.zeros((p, p))) if information else NO_INFORMATION
-        total = Evaluation(0.0, np.zeros(p), empty, np.zeros(p))
-        try:
-            for piece in self._pieces(at, events):
-                total += piece.evaluate(information)
-        except OutOfRange:
-            total.deviance = np.inf
-        return total
+        return Evaluation(deviance, np.zeros(p), empty, np.zeros(p))
 
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:
         sorts = len(self.sets) > MANY_SETS and self.sets.before is None
         total = None
-        if sorts and not at.design.time_blocks:
+        if sorts and not (at.design.time_blocks or has_many_groups(at.design)):
             total = self._sorted_rows.evaluate(at, information)
         total = total or self._sum(at, self._approximated, information)
         for drawn in self._exact(at):

@@ -59,6 +59,9 @@ class Glm(RowLikelihood):
             else RESIDUAL_TYPES,
             dispersion_counts=self.family.theta is None,
             sum_of_squares=self.family.loglik is densities.gaussian_loglik,
+            quadratic=self.family.loglik is densities.gaussian_loglik
+            and self._canonical == "identity",
+            quasi=self.family.loglik is None,
         )
 
     @cached_property
@@ -204,6 +207,18 @@ class Glm(RowLikelihood):
         prior = self.weights[rows]
         deviances, score, weight = self._unweighted(y, self._ignoring(eta, prior))
         return RowDerivatives(float(product(prior, deviances)), prior * score, prior * weight)
+
+    def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
+        prior = self.prior
+        return prior * self._unweighted(self.y, self._ignoring(eta, prior))[0]
+
+    def weight_slopes(self, eta: Floats, extra: Floats, known: RowDerivatives) -> Floats:
+        if self._canonical == "logit":
+            misfit = known.score if self.weights is None else known.score / (self.weights + TINY)
+            return known.weight * (1 - 2 * (self.y - misfit))
+        if self._canonical in ("log", "identity"):
+            return known.weight if self._canonical == "log" else np.zeros(len(eta))
+        return super().weight_slopes(eta, extra, known)
 
     def _ignoring(self, eta: Floats, prior: Floats) -> Floats:
         """Give rows of no weight a valid linear predictor, so that they cannot spoil a sum."""

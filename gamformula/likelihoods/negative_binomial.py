@@ -84,6 +84,12 @@ class NegativeBinomial(RowLikelihood):
         found.corner = np.array([[corner]])
         return found
 
+    def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
+        return self.holding(extra).row_deviances(eta, extra[:0])
+
+    def weight_slopes(self, eta: Floats, extra: Floats, known: RowDerivatives) -> Floats:
+        return self.holding(extra).weight_slopes(eta, extra[:0], known)
+
     def start_extra(self) -> Floats:
         return np.zeros(1)
 

@@ -1,7 +1,7 @@
 """Sums over risk sets in time linear in the rows, for columns that do not change with time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +14,12 @@ from gamformula.errors import GamformulaError
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import NO_INFORMATION, Evaluation, Point
 from gamformula.likelihoods.hazard_steps import Steps, Ties
+from gamformula.likelihoods.many_groups import (
+    among_risk_sets,
+    has_many_groups,
+    less_products,
+    without_groups,
+)
 from gamformula.likelihoods.risk_sets import RiskSets, group_maxima
 
 # Linear predictors within this range share one shift: squares of their risks stay representable.
@@ -159,14 +165,26 @@ class Layer:
 
     def evaluate(self, information: bool) -> Evaluation:
         # The sums of the columns are the largest array, so they are gone before the others come.
-        products = self.steps.mean_products(*self._sums()) if information else None
+        is_dense = information and not has_many_groups(self.design)
+        products = self.steps.mean_products(*self._sums()) if is_dense else None
         observed, expected = self.events.by_row, self._weighted(self.expected())
         deviance = 2 * (self.steps.log_total() - float(observed @ self.shifted))
         score = self.design.rmatvec(observed - expected)
-        if products is None:
+        if not information:
             return Evaluation(deviance, score, NO_INFORMATION)
+        if products is None:
+            return Evaluation(deviance, score, *self._grouped_information(expected))
         gram = self.design.gram(expected).dense()
         return Evaluation(deviance, score, Symmetric(gram - products), gram.diagonal())
+
+    def _grouped_information(self, expected: Floats) -> tuple[Symmetric, Floats]:
+        gram, risk = self.design.gram(expected), self._weighted(self.risk)
+        groups = self.design.select(self.design.levels)
+        sums = replace(self, design=without_groups(self.design))._sums()
+        drifts = self._faced(*self.steps.drifts(*sums)) * risk
+        cross = np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
+        among = among_risk_sets(gram.among, groups, self.events.sets, self.steps, risk)
+        return less_products(gram, among, cross, self.steps.mean_products(*sums)), gram.diagonal()
 
 
 class _Summer(Protocol):

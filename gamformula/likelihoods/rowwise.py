@@ -9,6 +9,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import CHUNK_ROWS, row_chunks
+from gamformula.errors import GamformulaError
 from gamformula.likelihoods.base import NO_INFORMATION, Evaluation, Likelihood, Point, Working
 
 
@@ -45,16 +46,32 @@ class RowLikelihood(Likelihood):
 
     def all_derivatives(self, at: Point) -> RowDerivatives:
         """Differentiate the contribution of every row."""
-        if at.design.n_rows <= CHUNK_ROWS:
-            return self.derivatives(at.eta(), at.extra, slice(None))
-        eta = at.eta()
-        parts = [self.derivatives(eta[rows], at.extra, rows) for rows in row_chunks(len(eta))]
+        return self.derivatives_at(at.eta(), at.extra)
+
+    def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
+        """Each row's share of the deviance, up to a constant that `eta` does not move."""
+        raise GamformulaError("This model has no adaptive quadrature. Leave n_agq at 1.")
+
+    def weight_slopes(self, eta: Floats, extra: Floats, known: RowDerivatives) -> Floats:
+        """The derivative of each row's weight in its linear predictor. `known` is at `eta`."""
+        low, high = self.eta_range()
+        # A row's weight changes over a distance of about one standard error, or less near an end.
+        unit = 1.0 if self.conventions.models_mean else min(abs(known.weight.mean()) ** -0.5, 1.0)
+        step = 1e-4 * np.minimum(np.minimum(eta - low, high - eta), unit)
+        above, below = (self.derivatives_at(eta + side * step, extra).weight for side in (1, -1))
+        return np.where(step > 0, (above - below) / (2 * step), 0)
+
+    def derivatives_at(self, eta: Floats, extra: Floats) -> RowDerivatives:
+        """Differentiate the contribution of every row, at these linear predictors."""
+        if len(eta) <= CHUNK_ROWS:
+            return self.derivatives(eta, extra, slice(None))
+        parts = [self.derivatives(eta[rows], extra, rows) for rows in row_chunks(len(eta))]
 
         def joined(name: str) -> Floats:
             return np.concatenate([getattr(part, name) for part in parts], axis=-1)
 
         whole = RowDerivatives(sum(p.deviance for p in parts), joined("score"), joined("weight"))
-        if len(at.extra):
+        if len(extra):
             whole.extra_scores, whole.border = joined("extra_scores"), joined("border")
             whole.corner = reduce(add, [p.corner for p in parts if p.corner is not None])
         return whole

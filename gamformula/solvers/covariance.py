@@ -1,34 +1,44 @@
 """The factorisation of an information matrix, and the covariances that come from it.
 
-Nothing else knows whether a matrix is dense or has a large factor swept out.
+Nothing else knows whether a matrix is dense or has grouping factors swept out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from gamformula.arrays import Floats, Integers
+from gamformula.design.grouped import Blocks, Downdated, Loadings, sparse_diagonal, sparse_matrix
 from gamformula.design.matrix import Design, row_chunks
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
+from gamformula.solvers.cholesky import inverse_root, log_determinant
+from gamformula.solvers.group_inverse import GroupInverse, SparseInverse, invert_groups
 
-# SciPy's LAPACK factors a larger matrix on threads of its own, which then compete with NumPy's.
-WHOLE = 110
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 NULL_EIGENVALUE = 1e-11
+# A root with no more entries than this is written out.
+SMALL_ROOT = 1_000_000
+
+
+def _times(swept: Floats | SparseInverse, values: Floats) -> Floats:
+    return swept @ values if isinstance(swept, SparseInverse) else (swept * values.T).T
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The matrix `root @ root.T + diag(swept)`.
+    """The matrix `root @ root.T + swept`.
 
-    A root keeps the variance of a prediction accurate when the columns are nearly collinear. The
-    diagonal part belongs to a large factor, whose square block is formed only by `dense`.
+    A root keeps the variance of a prediction accurate when the columns are nearly collinear.
+    `swept` belongs to the levels of grouping factors, whose square block is formed only by `dense`.
+    An array there stands for a diagonal matrix.
     """
 
     root: Floats
-    swept: Floats | None = None
+    swept: Floats | SparseInverse | None = None
 
     @classmethod
     def of_matrix(cls, matrix: Floats) -> "Covariance":
@@ -40,7 +50,7 @@ class Covariance:
 
     def __matmul__(self, values: Floats) -> Floats:
         result = self.root @ (self.root.T @ values)
-        return result if self.swept is None else result + (self.swept * values.T).T
+        return result if self.swept is None else result + _times(self.swept, values)
 
     def __mul__(self, factor: float) -> "Covariance":
         swept = None if self.swept is None else self.swept * factor
@@ -49,33 +59,57 @@ class Covariance:
     def diagonal(self) -> Floats:
         """The variances."""
         squares: Floats = np.einsum("ij,ij->i", self.root, self.root)
+        if isinstance(self.swept, SparseInverse):
+            return squares + self.swept.diagonal()
         return squares if self.swept is None else squares + self.swept
 
     def dense(self) -> Floats:
         """The whole matrix."""
         matrix = self.root @ self.root.T
-        if self.swept is not None:
+        if isinstance(self.swept, SparseInverse):
+            matrix += self.swept.dense()
+        elif self.swept is not None:
             matrix[np.diag_indices_from(matrix)] += self.swept
         return matrix
 
     def factor(self) -> Floats:
-        """A matrix F with V = F F', except among the levels of a large factor."""
+        """A matrix F with V = F F', except among the levels of grouping factors."""
         return self.root
 
     def select(self, positions: Integers) -> "Covariance":
         """The covariance of some of the parameters."""
+        if isinstance(self.swept, SparseInverse):
+            return Covariance(self.root[positions], self.swept.select(positions))
         swept = None if self.swept is None else self.swept[positions]
         return Covariance(self.root[positions], swept)
 
-    def mapped(self, outer: Callable[[Floats], Floats]) -> "Covariance":
-        """The covariance after a linear map that does not mix the levels of a large factor."""
-        return Covariance(outer(self.root), None if self.swept is None else outer(self.swept))
+    def mapped(
+        self, root: Floats, kept: Integers, loadings: Loadings | None = None
+    ) -> "Covariance":
+        """The covariance after a linear map, which makes `root` of our `factor()`.
+
+        The map multiplies the levels of groups by `loadings`, and moves every parameter to `kept`.
+        """
+        swept, size = self.swept, len(self.root)
+        if swept is None:
+            return Covariance(root)
+        if not isinstance(swept, SparseInverse):
+            if loadings is None or all(len(factor) == 1 for factor in loadings.factors):
+                diagonal = np.zeros(len(root))
+                diagonal[kept] = swept if loadings is None else loadings @ (loadings @ swept)
+                return Covariance(root, diagonal)
+            swept = SparseInverse.of_root(sparse_diagonal(np.sqrt(swept)))
+        if loadings is not None:
+            swept = swept.mapped(loadings.sparse(size))
+        if len(root) != size:
+            swept = swept.mapped(sparse_matrix(1.0, kept, np.arange(size), (len(root), size)))
+        return Covariance(root, swept)
 
     def of_combinations(self, weights: Floats) -> Floats:
         """The covariance matrix of `weights @ parameters`."""
         spread = weights @ self.root
         matrix = spread @ spread.T
-        return matrix if self.swept is None else matrix + (weights * self.swept) @ weights.T
+        return matrix if self.swept is None else matrix + weights @ _times(self.swept, weights.T)
 
     def of_rows(self, design: Design, centre: Floats | None = None) -> Floats:
         """The variance of each element of `(X - centre) @ beta`."""
@@ -85,17 +119,51 @@ class Covariance:
         for rows in row_chunks(design.n_rows, root.shape[1]):
             spread = design.take(rows).matmat(root) - shift
             variance[rows] = np.einsum("ij,ij->i", spread, spread)
-        if self.swept is not None:
-            swept = self.swept[: design.width]
-            variance += design.squares_matvec(swept)
-            if centre is not None:
-                variance += centre**2 @ swept - 2 * design.matvec(centre * swept)
+        if self.swept is None:
+            return variance
+        if isinstance(self.swept, SparseInverse):
+            swept = self.swept.select(np.arange(design.width))
+            used = np.flatnonzero(np.diff(swept.root.indptr) + np.diff(swept.sides.indptr))
+            variance += swept.select(used).mapped(design.select(used).sparse()).diagonal()
+        else:
+            variance += design.squares_matvec(self.swept[: design.width])
+        if centre is not None:
+            moved = _times(self.swept, np.pad(centre, (0, len(self.root) - design.width)))
+            variance += centre @ moved[: design.width] - 2 * design.matvec(moved[: design.width])
         return variance
+
+    def around(self, scores: "csr_array") -> "Covariance":
+        """The sandwich V S S' V, for a sparse S with a row for each parameter."""
+        swept = self.swept
+        is_crossed = isinstance(swept, SparseInverse) and len(swept.middle) > 0
+        if swept is None or is_crossed or np.prod(scores.shape) <= SMALL_ROOT:
+            return Covariance(self @ scores.toarray())
+        # V S is sparse but for a part of low rank, whose directions are set apart.
+        if isinstance(swept, SparseInverse):
+            local = swept.root @ (swept.root.T @ scores)
+        else:
+            local = sparse_diagonal(swept) @ scores
+        shared = scores.T @ self.root
+        directions = np.linalg.qr(shared)[0]
+        along = local @ directions
+        rows, columns = along.nonzero()
+        sides = sparse_matrix(along[rows, columns], rows, columns, along.shape)
+        rest = SparseInverse(local.tocsr(), sides, -np.eye(along.shape[1]))
+        return Covariance(self.root @ (shared.T @ directions) + along, rest)
 
     def trace(self, matrix: Symmetric) -> float:
         """tr(V M)."""
         total = np.vdot(self.root, matrix @ self.root)
-        return float(total if self.swept is None else total + self.swept @ matrix.diagonal())
+        if not isinstance(self.swept, SparseInverse):
+            return float(total if self.swept is None else total + self.swept @ matrix.diagonal())
+        if not len(matrix.swept):
+            return float(total + np.vdot(self.swept.dense(), matrix.inner))
+        swept, among = self.swept.select(matrix.swept), matrix.among
+        if isinstance(among, Downdated):
+            total -= np.vdot(among.sides * among.weights, swept @ among.sides)
+            among = among.base
+        listed = among.sparse().matrix.tocoo()
+        return float(total + listed.data @ swept.entries(listed.row, listed.col))
 
     def pair_traces(self, diagonals: Floats) -> Floats:
         """tr(V S_j V S_k) for each pair of diagonal matrices, given as rows."""
@@ -104,7 +172,12 @@ class Covariance:
             [((root[row != 0].T * row[row != 0]) @ root[row != 0]).ravel() for row in diagonals]
         )
         traces = folded @ folded.T
-        if self.swept is not None:
+        if isinstance(self.swept, SparseInverse):
+            scaled = [row[:, None] * root for row in diagonals]
+            moved = [self.swept @ each for each in scaled]
+            traces += 2 * np.array([[np.vdot(one, other) for one in scaled] for other in moved])
+            traces += self.swept.pair_traces(diagonals)
+        elif self.swept is not None:
             traces += (diagonals * self.swept * (2 * self.diagonal() - self.swept)) @ diagonals.T
         return traces
 
@@ -116,54 +189,53 @@ class Inverse(Covariance):
     log_determinant: float = np.nan
 
 
-def _schur_complement(matrix: Symmetric) -> tuple[Floats, Floats]:
-    """Sweep out the diagonal block: what is left of the rest, and their regression on it."""
-    slopes = matrix.cross / matrix.pivots[:, None]
-    return matrix.inner - matrix.cross.T @ slopes, slopes
+@dataclass(frozen=True, eq=False)
+class Factorisation:
+    """A matrix with its grouping factors eliminated.
 
+    Attributes
+    ----------
+    groups
+        The inverse of their own block.
+    slopes
+        The regression of the other columns on theirs.
+    root
+        A triangular root of the inverse of what that leaves of the other columns.
+    """
 
-def _by_halves(matrix: Floats) -> Floats | None:
-    half = len(matrix) // 2
-    if (first := _inverse_root(matrix[:half, :half])) is None:
-        return None
-    cross = product(first.T, matrix[:half, half:])
-    if (second := _inverse_root(matrix[half:, half:] - product(cross.T, cross))) is None:
-        return None
-    corner = -product(product(first, cross), second)
-    return np.block([[first, corner], [np.zeros(cross.T.shape), second]])
+    groups: GroupInverse
+    slopes: Floats
+    root: Floats
 
+    @classmethod
+    def of(cls, matrix: Symmetric) -> "Factorisation | None":
+        """Factorise a matrix that has such factors; None if it is not positive definite."""
+        if (groups := invert_groups(matrix.among)) is None:
+            return None
+        slopes = groups @ matrix.cross
+        root = inverse_root(matrix.inner - product(matrix.cross.T, slopes))
+        return None if root is None else cls(groups, slopes, root)
 
-def _inverse_root(matrix: Floats) -> Floats | None:
-    if not len(matrix):
-        return matrix
-    if len(matrix) > WHOLE:
-        return _by_halves(matrix)
-    upper, failed = dpotrf(matrix)
-    # Some builds of LAPACK let NaN through.
-    if failed or not upper[-1, -1] < np.inf:
-        return None
-    root: Floats = dtrtri(upper, overwrite_c=True)[0]
-    return root
-
-
-def _log_determinant(inverse_root: Floats) -> float:
-    return -2 * float(np.log(inverse_root.diagonal()).sum())
+    @property
+    def log_determinant(self) -> float:
+        """Of the whole matrix."""
+        return self.groups.log_determinant + log_determinant(self.root)
 
 
 def invert(matrix: Symmetric) -> Inverse | None:
     """Invert by Cholesky's method; None if the matrix is not positive definite."""
     if not len(matrix.swept):
-        root = _inverse_root(matrix.inner)
-        return None if root is None else Inverse(root, None, _log_determinant(root))
-    if not (matrix.pivots > 0).all():
+        root = inverse_root(matrix.inner)
+        return None if root is None else Inverse(root, None, log_determinant(root))
+    if (found := Factorisation.of(matrix)) is None:
         return None
-    rest, slopes = _schur_complement(matrix)
-    if (inner_root := _inverse_root(rest)) is None:
-        return None
-    root, swept = np.empty((len(matrix), len(rest))), np.zeros(len(matrix))
-    root[matrix.others], root[matrix.swept] = inner_root, -slopes @ inner_root
-    swept[matrix.swept] = 1 / matrix.pivots
-    return Inverse(root, swept, _log_determinant(inner_root) + np.log(matrix.pivots).sum())
+    shared, width = found.groups.shared, len(found.root)
+    root = np.zeros((len(matrix), width + (0 if shared is None else shared.shape[1])))
+    root[matrix.others, :width] = found.root
+    root[matrix.swept, :width] = product(found.slopes, -found.root)
+    if shared is not None:
+        root[matrix.swept, width:] = shared
+    return Inverse(root, found.groups.placed(matrix.swept, len(matrix)), found.log_determinant)
 
 
 def invert_damped(matrix: Symmetric) -> tuple[Inverse, bool]:
@@ -180,7 +252,10 @@ def invert_damped(matrix: Symmetric) -> tuple[Inverse, bool]:
 
 def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
     """A basis, in columns, of the directions without information. No level may be empty."""
-    rest, slopes = _schur_complement(matrix) if len(matrix.swept) else (matrix.inner, None)
+    rest, slopes = matrix.inner, None
+    if len(matrix.swept) and (groups := invert_groups(matrix.among)) is not None:
+        slopes = groups @ matrix.cross
+        rest = rest - matrix.cross.T @ slopes
     others = matrix.others
     scale = np.sqrt(np.where(magnitude[others] > 0, magnitude[others], 1))
     values, vectors = np.linalg.eigh(np.nan_to_num(rest / np.outer(scale, scale)))
@@ -192,17 +267,25 @@ def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
     return basis
 
 
-def square_root(matrix: Symmetric) -> Floats:
+def square_root(matrix: Floats) -> Floats:
     """A matrix R such that R R' is this positive semi-definite one; not finite if that is not."""
-    if not len(matrix.swept):
-        inner = matrix.inner
-        return Covariance.of_matrix(inner).root if np.isfinite(inner).all() else inner
-    sizes, others = np.sqrt(matrix.pivots), matrix.others
+    return Covariance.of_matrix(matrix).root if np.isfinite(matrix).all() else matrix
+
+
+def sparse_root(matrix: Symmetric) -> "csr_array":
+    """`square_root` as a sparse matrix, which is small where the levels of groups do not meet."""
+    among, others, size = matrix.among, matrix.others, len(matrix)
+    if not (isinstance(among, Blocks) and len(among.values) == 1):
+        each = np.arange(size)
+        return sparse_matrix(square_root(matrix.dense()), each[:, None], each, (size, size))
+    sizes, shape = np.sqrt(among.diagonal()), (size, size)
     cross = matrix.cross / np.where(sizes > 0, sizes, np.inf)[:, None]
-    root = np.zeros((len(matrix), len(matrix)))
-    root[matrix.swept, matrix.swept], root[np.ix_(others, matrix.swept)] = sizes, cross.T
-    root[np.ix_(others, others)] = square_root(Symmetric(matrix.inner - cross.T @ cross))
-    return root
+    rest = square_root(matrix.inner - cross.T @ cross)
+    return (
+        sparse_matrix(sizes, matrix.swept, matrix.swept, shape)
+        + sparse_matrix(cross.T, others[:, None], matrix.swept, shape)
+        + sparse_matrix(rest, others[:, None], others, shape)
+    )
 
 
 def inverse_form(matrix: Floats, vector: Floats, least: float = 1e-14) -> tuple[float, int]:

@@ -68,6 +68,24 @@ class SmootherTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class BarColumns:
+    """The columns of a random-effect term: from `first`, each effect in all groups in turn.
+
+    The effects of a group are normal, with a covariance matrix that is to be estimated.
+    """
+
+    label: str
+    grouping: str
+    effects: tuple[str, ...]
+    first: int
+    n_groups: int
+
+    @property
+    def columns(self) -> Integers:
+        return np.arange(self.first, self.first + self.n_groups * len(self.effects))
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A design, a likelihood, an offset, penalties and smoothers.
 
@@ -80,6 +98,12 @@ class Problem:
         Whether column 0 is the constant.
     in_memory
         Whether the design and the likelihood hold the rows, and do not merely stand in for them.
+    bars
+        The random-effect terms, whose columns are the last.
+    reml
+        Whether the variances of a linear gaussian model maximise the restricted likelihood.
+    n_points
+        The number of points by which random effects are integrated out; one is Laplace's method.
     """
 
     in_memory: ClassVar[bool] = True
@@ -90,6 +114,9 @@ class Problem:
     penalties: tuple[Penalty, ...] = ()
     smoothers: tuple[SmootherTerm, ...] = ()
     intercept: bool = False
+    bars: tuple[BarColumns, ...] = ()
+    reml: bool = True
+    n_points: int = 1
 
     def parts(self, compute: Callable[["Problem"], T]) -> list[T]:
         """Compute something on each independent part of the rows."""
@@ -134,7 +161,13 @@ class Problem:
         free = np.ones(self.size, dtype=bool)
         for penalty in self.penalties:
             free[penalty.columns[penalty.penalised]] = False
+        free[self.n_fixed : self.design.width] = False
         return np.flatnonzero(free)
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of columns before those of the bars."""
+        return self.bars[0].first if self.bars else self.design.width
 
     def column_squares(self) -> Floats:
         """The sum of squares of each column."""
@@ -203,6 +236,11 @@ class Problem:
             self.derive(lambda part: replace(part, design=part.design.select(columns))),
             penalties=tuple(penalties),
             smoothers=tuple(smoothers),
+            bars=tuple(
+                replace(bar, first=int(columns.searchsorted(bar.first)))
+                for bar in self.bars
+                if bar.first in columns
+            ),
             intercept=self.intercept and 0 in columns[:1],
         )
 

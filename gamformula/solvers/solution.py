@@ -11,6 +11,7 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Point
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.covariance import Covariance, invert_damped
+from gamformula.solvers.mixed.variances import Variances
 from gamformula.solvers.newton import Ascent, curvature
 from gamformula.solvers.problem import Control, Problem
 
@@ -55,6 +56,8 @@ class Solution:
         The solver's own doubts, in words.
     held_extra
         Extra parameters that were estimated earlier and then built into the likelihood.
+    variances
+        Those of the bars. The working problem then has their effects standardised and penalised.
     """
 
     posed: Problem
@@ -65,6 +68,7 @@ class Solution:
     curves: tuple[Curve, ...] = ()
     notes: tuple[Note, ...] = ()
     held_extra: Floats = field(default_factory=lambda: np.empty(0))
+    variances: Variances | None = None
 
     @property
     def working(self) -> Problem:
@@ -122,6 +126,8 @@ class Solution:
     @property
     def spread(self) -> Covariance:
         """The covariance of `theta` at unit dispersion. Unlike `inverse`, it allows for curves."""
+        if self.variances is not None and self.variances.spread is not None:
+            return self.variances.spread
         return self.ascent.inverse or self.inverse
 
     @cached_property
@@ -139,6 +145,8 @@ class Solution:
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood as it is reported, without penalties."""
+        if self.variances is not None and self.variances.loglik is not None:
+            return self.variances.loglik
         theta, working = self.theta, self.working
         with np.errstate(all="ignore"):
             scale = 1.0
@@ -153,7 +161,11 @@ class Solution:
         conventions = problem.likelihood.conventions
         held = problem.size - problem.design.width if conventions.holds_extra else 0
         counts_dispersion = conventions.estimated_dispersion and conventions.dispersion_counts
-        return self.edf + held + (1 if counts_dispersion else 0)
+        counted = self.edf
+        if self.variances is not None and self.variances.loglik is not None:
+            random = self.edf_by_parameter[problem.n_fixed : problem.design.width].sum()
+            counted = round(counted - random, 9) + self.variances.optimum.shape.count
+        return float(counted + held + (1 if counts_dispersion else 0))
 
     @property
     def aic(self) -> float:
@@ -181,6 +193,8 @@ class Solution:
     @cached_property
     def dispersion(self) -> float:
         """Pearson's estimate, or 1 where the family fixes it."""
+        if self.variances is not None and self.variances.dispersion is not None:
+            return self.variances.dispersion
         if not self.posed.likelihood.conventions.estimated_dispersion:
             return 1.0
         theta = self.theta

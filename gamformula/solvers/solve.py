@@ -10,6 +10,7 @@ from gamformula.solvers.backfit import backfit
 from gamformula.solvers.delta import delta_ascent
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.local import local_likelihood
+from gamformula.solvers.mixed.estimate import solve_mixed
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.start import starting_point
@@ -20,6 +21,8 @@ ALGORITHMS = ("newton", "delta", "delta-intercept", "backfit", "local")
 @np.errstate(all="ignore")
 def solve(problem: Problem, control: Control, start: Floats | None = None) -> Solution:
     """Maximise a problem by the algorithm asked for, or else by the one that suits its terms."""
+    if problem.bars:
+        return solve_mixed(problem, control, solve)
     algorithm = control.algorithm or ("backfit" if problem.smoothers else "newton")
     if algorithm == "backfit":
         return backfit(problem, control, start)

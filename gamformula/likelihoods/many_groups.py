@@ -1,0 +1,97 @@
+"""The information of a partial likelihood with very many random effects, without its square.
+
+It is Z' E Z, with E the expected events, less an outer product for each risk set. Neighbouring sets
+have nearly the same members, so their products are pooled over short periods. That leaves the score
+and the information of the other columns exact, and so the estimate at any variance.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gamformula.arrays import Floats, Integers
+from gamformula.design.blocks import sum_by
+from gamformula.design.grouped import Downdated, Grouped, Sparse, sparse_diagonal, sparse_matrix
+from gamformula.design.matrix import Design
+from gamformula.design.symmetric import Symmetric
+from gamformula.likelihoods.hazard_steps import Steps
+from gamformula.likelihoods.risk_sets import RiskSets, run_positions
+
+# Up to this many random effects, the information is written out.
+FEW_GROUPS = 300
+# The error of pooling falls as groups times periods, and its cost rises as groups times periods
+# squared, which this bounds.
+WORK = 3e7
+# The most by which the members of a risk set may change within a period.
+MOST_TURNOVER = 0.2
+FEW_PERIODS, MOST_PERIODS = 400, 1_500
+
+
+def has_many_groups(design: Design) -> bool:
+    """Whether the information is to be held in this way."""
+    return len(design.levels) > FEW_GROUPS and not (len(design.large_factor) or design.time_blocks)
+
+
+def without_groups(design: Design) -> Design:
+    """The other columns."""
+    return design.select(np.delete(np.arange(design.width), design.levels))
+
+
+def less_products(gram: Symmetric, among: Grouped, cross: Floats, inner: Floats) -> Symmetric:
+    """Take the other columns' products off `gram`, and give it the groups' own block."""
+    return replace(gram, inner=gram.inner - inner, cross=gram.cross - cross, among=among)
+
+
+def downdated(among: Grouped, sums: Any, totals: Floats) -> Grouped:
+    """Take off the outer product of each column of `sums`, dense or sparse, over its total."""
+    assert not isinstance(among, Downdated)
+    scale = np.where(totals > 0, totals, np.inf) ** -0.5
+    if isinstance(sums, np.ndarray):
+        return Downdated(among, sums * scale, np.ones(len(totals)))
+    sums, base = sums @ sparse_diagonal(scale), among.sparse()
+    return Sparse(base.matrix - sums @ sums.T, base.owners)
+
+
+def _periods(sets: RiskSets, n_groups: int) -> Integers:
+    """Number the periods: runs of sets within a stratum whose members hardly change."""
+    k = len(sets)
+    is_head = sets.heads[:k] == np.arange(k)
+    leaving, entering = (np.bincount(at, minlength=k + 1)[:k] for at in (sets.last, sets.first))
+    changes = np.where(is_head, 0, np.roll(leaving, 1) + entering)
+    turnover = np.cumsum(np.minimum(changes / sets.sizes, 1))
+    width = min(turnover[-1] / np.sqrt(WORK / n_groups), MOST_TURNOVER) + 1e-12
+    return np.cumsum(is_head | (np.diff(turnover // width, prepend=0) > 0)) - 1
+
+
+def among_risk_sets(
+    among: Grouped, groups: Design, sets: RiskSets, steps: Steps, risk: Floats
+) -> Grouped:
+    """The groups' own block of a Cox model's information, from their Z' E Z and the rows' risks."""
+    periods = _periods(sets, groups.width)
+    count = int(periods[-1]) + 1
+    firsts = np.flatnonzero(np.diff(periods, prepend=-1))
+    running = sets.accumulate(steps.hazard.copy())
+    within = np.append(running - (running - steps.hazard)[firsts][periods], 0)
+    # A row bears the whole hazard of each earlier period of its stratum, and a part of its last.
+    n_earlier = np.arange(count) - periods[sets.heads[firsts]]
+    later = np.repeat(np.arange(count), n_earlier)
+    earlier = later - 1 - run_positions(n_earlier)
+    hazards = sum_by(periods, steps.hazard, count)
+    borne = sparse_matrix(hazards[earlier], later, earlier, (count + 1, count + 1))
+    is_dense = count <= max(FEW_PERIODS, min(groups.width // 2, MOST_PERIODS))
+
+    def until(ends: Integers, part: Floats) -> Any:
+        at = np.append(periods, count).take(ends)
+        if is_dense:
+            whole, own = (groups.group_sums(w, at, count + 1) for w in (risk, risk * part))
+            return (whole @ borne.toarray() + own)[:, :count]
+        whole, own = (groups.sparse_sums(w, at, count + 1) for w in (risk, risk * part))
+        return (whole @ borne + own)[:, :count]
+
+    last_part = within.take(sets.last)
+    last_part[sets.events] -= steps.at_ties(steps.spared).take(sets.event_sets)
+    sums = until(sets.last, last_part)
+    if sets.before is not None:
+        sums = sums - until(sets.before, within.take(sets.before))
+    return downdated(among, sums, sum_by(periods, steps.weight, count))

@@ -1,0 +1,54 @@
+"""Cholesky's method for dense matrices."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
+
+from gamformula.arrays import Floats
+from gamformula.design.products import product
+
+# SciPy's LAPACK factors a larger matrix on threads of its own, which then compete with NumPy's.
+WHOLE = 110
+
+
+def _by_halves(matrix: Floats) -> Floats | None:
+    half = len(matrix) // 2
+    if (first := inverse_root(matrix[:half, :half])) is None:
+        return None
+    cross = product(first.T, matrix[:half, half:])
+    if (second := inverse_root(matrix[half:, half:] - product(cross.T, cross))) is None:
+        return None
+    corner = -product(product(first, cross), second)
+    return np.block([[first, corner], [np.zeros(cross.T.shape), second]])
+
+
+def _upper(matrix: Floats) -> Floats | None:
+    upper: Floats
+    upper, failed = dpotrf(matrix)
+    # Some builds of LAPACK let NaN through.
+    return None if failed or not upper[-1, -1] < np.inf else upper
+
+
+def inverse_root(matrix: Floats) -> Floats | None:
+    """The upper triangle R for which R R' is the inverse; None if that is not positive definite."""
+    if not len(matrix):
+        return matrix
+    if len(matrix) > WHOLE:
+        return _by_halves(matrix)
+    upper = _upper(matrix)
+    return None if upper is None else dtrtri(upper, overwrite_c=True)[0]
+
+
+def log_determinant(root: Floats) -> float:
+    """Of the matrix whose `inverse_root` is given."""
+    return -2 * float(np.log(root.diagonal()).sum())
+
+
+def dense_inverse(matrix: Floats) -> tuple[Floats, float] | None:
+    """The inverse and the log-determinant; None if the matrix is not positive definite."""
+    if (upper := _upper(matrix)) is None:
+        return None
+    logs = -log_determinant(upper)
+    half = dpotri(upper, overwrite_c=True)[0]
+    inverse = half + half.T
+    np.fill_diagonal(inverse, half.diagonal())
+    return inverse, logs

@@ -1,0 +1,264 @@
+"""The inverse of the block that belongs to grouping factors, without its square of entries.
+
+The factor with most columns is eliminated through its small blocks. What that leaves of a factor
+in which it is nested is again in small blocks, and what it leaves of a crossed factor is dense.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gamformula.arrays import Floats, Integers
+from gamformula.design.grouped import (
+    Blocks,
+    Downdated,
+    Grouped,
+    Sparse,
+    sparse_diagonal,
+    sparse_matrix,
+)
+from gamformula.errors import GamformulaError
+from gamformula.solvers.cholesky import dense_inverse, inverse_root, log_determinant
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+LARGEST_BLOCK = 1_000
+LARGEST_DENSE = 12_000
+# How many products of two entries are listed at once.
+PAIRS = 250_000
+
+
+def _nothing(n_rows: int) -> "csr_array":
+    empty = np.empty(0, dtype=np.intp)
+    return sparse_matrix(empty, empty, empty, (n_rows, 0))
+
+
+def _runs(starts: Integers, counts: Integers) -> Integers:
+    """The positions from each start onwards, as many as its count."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class SparseInverse:
+    """The matrix `root @ root.T + sides @ middle @ sides.T`. Only `middle` is dense."""
+
+    root: "csr_array"
+    sides: "csr_array"
+    middle: Floats
+
+    @classmethod
+    def of_root(cls, root: "csr_array") -> "SparseInverse":
+        """The matrix `root @ root.T`."""
+        return cls(root, _nothing(root.shape[0]), np.empty((0, 0)))
+
+    def __matmul__(self, values: Floats) -> Floats:
+        result: Floats = self.root @ (self.root.T @ values)
+        if len(self.middle):
+            result += self.sides @ (self.middle @ (self.sides.T @ values))
+        return result
+
+    def __mul__(self, factor: float) -> "SparseInverse":
+        return SparseInverse(self.root * factor**0.5, self.sides, self.middle * factor)
+
+    def mapped(self, matrix: "csr_array") -> "SparseInverse":
+        """M V M', for a sparse M."""
+        return SparseInverse(matrix @ self.root, matrix @ self.sides, self.middle)
+
+    def select(self, positions: Integers) -> "SparseInverse":
+        """Keep some rows and columns."""
+        return SparseInverse(self.root[positions], self.sides[positions], self.middle)
+
+    def dense(self) -> Floats:
+        """The whole matrix."""
+        shared = self.sides @ (self.sides @ self.middle).T
+        return np.asarray((self.root @ self.root.T).toarray() + shared)
+
+    def diagonal(self) -> Floats:
+        """The diagonal."""
+        each = np.arange(self.root.shape[0])
+        return self.entries(each, each)
+
+    def entries(self, rows: Integers, columns: Integers) -> Floats:
+        """The entries at these pairs of positions."""
+        found = np.asarray(self.root[rows].multiply(self.root[columns]).sum(axis=1), float).ravel()
+        if not len(self.middle) or not len(rows):
+            return found
+        starts, values, places = self.sides.indptr, self.sides.data, self.sides.indices
+        counts, flat = np.diff(starts).astype(np.intp), self.middle.ravel()
+        work = np.cumsum(counts[rows] * counts[columns])
+        cuts = work.searchsorted(np.arange(PAIRS, work[-1], PAIRS))
+        for some in np.split(np.arange(len(rows)), np.unique(cuts)):
+            i, j = rows[some], columns[some]
+            if not len(some):
+                continue
+            left, pair = _runs(starts[i], counts[i]), np.repeat(np.arange(len(some)), counts[i])
+            distinct, back = np.unique(i, return_inverse=True)
+            if counts[distinct].sum() * len(self.middle) < 20 * (counts[i] @ counts[j]):
+                # Rows with many entries are cheaper multiplied out.
+                right, pair = _runs(starts[j], counts[j]), np.repeat(np.arange(len(j)), counts[j])
+                products = (self.sides[distinct] @ self.middle)[back[pair], places[right]]
+                found[some] += np.bincount(pair, products * values[right], len(some))
+                continue
+            repeats = counts[j][pair]
+            right = _runs(starts[j][pair], repeats)
+            cells = np.repeat(places[left].astype(np.intp) * len(self.middle), repeats)
+            products = flat.take(cells + places.take(right)) * values.take(right)
+            products *= np.repeat(values[left], repeats)
+            found[some] += np.bincount(np.repeat(pair, repeats), products, len(some))
+        return found
+
+    def pair_traces(self, diagonals: Floats) -> Floats:
+        """tr(V S_j V S_k) for each pair of diagonal matrices, given as rows."""
+        traces, folded = np.zeros((len(diagonals), len(diagonals))), []
+        for j, row in enumerate(diagonals):
+            root, sides = (sparse_diagonal(row) @ part for part in (self.root, self.sides))
+            shared = (self.sides.T @ sides) @ self.middle
+            folded.append((self.root.T @ root, self.root.T @ sides, shared))
+            for k, (own, mixed, dense) in enumerate(folded):
+                total = own.multiply(folded[j][0]).sum() + np.vdot(dense.T, shared)
+                total += 2 * (mixed.T @ folded[j][1]).multiply(self.middle).sum()
+                traces[j, k] = traces[k, j] = total
+        return traces
+
+
+@dataclass(frozen=True, eq=False)
+class GroupInverse:
+    """The inverse `local + shared @ shared.T`, and the log-determinant of what it inverts."""
+
+    local: Blocks | SparseInverse
+    log_determinant: float
+    shared: Floats | None = None
+
+    def __matmul__(self, values: Floats) -> Floats:
+        result = self.local @ values
+        return result if self.shared is None else result + self.shared @ (self.shared.T @ values)
+
+    def where(self, pattern: Blocks | Sparse) -> Blocks | Sparse:
+        """The entries of the inverse at the places where `pattern` has entries."""
+        if isinstance(self.local, Blocks):
+            return self.local
+        pattern = pattern.sparse()
+        listed = pattern.matrix.tocoo()
+        rows, columns = (at[listed.row <= listed.col] for at in (listed.row, listed.col))
+        values = self.local.entries(rows, columns) * np.where(rows == columns, 0.5, 1)
+        half = sparse_matrix(values, rows, columns, pattern.matrix.shape)
+        return replace(pattern, matrix=half + half.T)
+
+    def placed(self, positions: Integers, size: int) -> Floats | SparseInverse:
+        """The local part within a larger matrix of zeros; its diagonal alone, if that is all."""
+        local = self.local
+        if isinstance(local, SparseInverse):
+            shape = (size, len(positions))
+            return local.mapped(sparse_matrix(1.0, positions, np.arange(len(positions)), shape))
+        if len(local.values) == 1:
+            diagonal = np.zeros(size)
+            diagonal[positions] = local.values[0, 0]
+            return diagonal
+        lower = np.linalg.cholesky(local.values.transpose(2, 0, 1)).transpose(1, 2, 0)
+        at = np.arange(len(local)).reshape(lower.shape[1:])
+        i, j = np.tril_indices(len(lower))
+        root = sparse_matrix(lower[i, j], positions[at[i]], at[j], (size, len(local)))
+        return SparseInverse.of_root(root)
+
+
+def _invert_blocks(values: Floats) -> GroupInverse | None:
+    if values.shape[2] == 1 and len(values) > 1:
+        found = dense_inverse(values[..., 0])
+        return found and GroupInverse(Blocks(found[0][..., None]), found[1])
+    # Gauss-Jordan elimination, in every group at once.
+    inverse, logs = values.copy(), 0.0
+    for j in range(len(values)):
+        pivots = inverse[j, j].copy()
+        if not (pivots > 0).all():
+            return None
+        logs += float(np.log(pivots).sum())
+        if len(values) > 1:
+            row = inverse[j] / pivots
+            inverse -= inverse[:, j, None] * row
+            inverse[j], inverse[:, j] = row, row
+        inverse[j, j] = -1 / pivots
+    return GroupInverse(Blocks(-inverse), logs)
+
+
+def _root_by_components(matrix: "csr_array", labels: Integers) -> tuple["csr_array", float] | None:
+    """A root of the inverse of a matrix whose columns meet only those with the same label."""
+    sizes, order = np.bincount(labels), labels.argsort(kind="stable")
+    firsts, entries, logs = np.cumsum(sizes) - sizes, [], 0.0
+    for size in np.unique(sizes):
+        at = order[firsts[sizes == size, None] + np.arange(size)]
+        rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None, :])
+        blocks = np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+        try:
+            lower = np.sqrt(blocks) if size == 1 else np.linalg.cholesky(blocks)
+        except np.linalg.LinAlgError:
+            return None
+        logs += 2 * float(np.log(lower.diagonal(axis1=1, axis2=2)).sum())
+        if not np.isfinite(logs):
+            return None
+        i, j = np.tril_indices(size)
+        inverses = 1 / lower if size == 1 else np.linalg.inv(lower)
+        entries.append((inverses[:, i, j].ravel(), at[:, j].ravel(), at[:, i].ravel()))
+    return sparse_matrix(*map(np.concatenate, zip(*entries, strict=True)), matrix.shape), logs
+
+
+def _invert_whole(matrix: "csr_array") -> tuple[SparseInverse, float] | None:
+    size = matrix.shape[0]
+    if size > LARGEST_DENSE:
+        raise GamformulaError(
+            f"The crossed random effects are too many: {size:,} are left beside those of the "
+            f"largest factor, and the limit is {LARGEST_DENSE:,}. Drop a term, or merge groups."
+        )
+    found = dense_inverse(matrix.toarray())
+    return found and (
+        SparseInverse(_nothing(size), sparse_diagonal(np.ones(size)), found[0]),
+        found[1],
+    )
+
+
+def _eliminate(matrix: "csr_array", owners: Integers) -> tuple[SparseInverse, float] | None:
+    from scipy.sparse import hstack, vstack
+    from scipy.sparse.csgraph import connected_components
+
+    is_first = owners == np.bincount(owners).argmax()
+    first, rest = np.flatnonzero(is_first), np.flatnonzero(~is_first)
+    top = matrix[first] if len(rest) else matrix
+    own = top[:, first] if len(rest) else matrix
+    if own.nnz > len(first) * LARGEST_BLOCK:
+        return _invert_whole(matrix)
+    labels = connected_components(own, connection="strong")[1]
+    if np.bincount(labels).max() > min(LARGEST_BLOCK, len(first) / 2):
+        return _invert_whole(matrix)
+    if (found := _root_by_components(own, labels)) is None:
+        return None
+    root, logs = found
+    if not len(rest):
+        return SparseInverse.of_root(root), logs
+    whitened = root.T.tocsr() @ top[:, rest]
+    left = matrix[rest][:, rest] - whitened.T.tocsr() @ whitened
+    if (later := _eliminate(left, owners[rest])) is None:
+        return None
+    back = np.argsort(np.concatenate([first, rest]))
+    carried = later[0].mapped(
+        vstack([-(root @ whitened), sparse_diagonal(np.ones(len(rest)))], format="csr")[back]
+    )
+    placed = sparse_matrix(1.0, first, np.arange(len(first)), (len(owners), len(first))) @ root
+    return replace(carried, root=hstack([placed, carried.root], format="csr")), logs + later[1]
+
+
+def invert_groups(among: Grouped) -> GroupInverse | None:
+    """Invert; None if the matrix is not positive definite."""
+    if isinstance(among, Blocks):
+        return _invert_blocks(among.values)
+    if not isinstance(among, Downdated):
+        found = _eliminate(among.matrix, among.owners)
+        return found and GroupInverse(*found)
+    # Woodbury's identity.
+    if (base := invert_groups(among.base)) is None:
+        return None
+    sides = among.sides * np.sqrt(among.weights)
+    solved = base @ sides
+    if (root := inverse_root(np.eye(len(among.weights)) - sides.T @ solved)) is None:
+        return None
+    return GroupInverse(base.local, base.log_determinant + log_determinant(root), solved @ root)

@@ -1,0 +1,1 @@
+"""Estimate the variances of random-effect terms, for any likelihood."""

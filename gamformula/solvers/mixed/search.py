@@ -1,0 +1,130 @@
+"""Minimise a criterion over the variances, and say which of them are on the boundary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gamformula.arrays import Floats
+from gamformula.solvers.mixed.quasi_newton import FLAT, Minimum, Search
+from gamformula.solvers.mixed.surface import Factors, Judged, Surface
+
+SCORING_STEPS = 12
+# A variance below this share of the noise is tried at zero.
+NEARLY_ZERO = 1e-5
+# With fewer groups than this for each variance, a likelihood may have several maxima.
+FEW_GROUPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best factors and other parameters.
+
+    Attributes
+    ----------
+    ranks
+        That of each term's covariance. It is less than full on the boundary.
+    examined, probed
+        The point at which the Hessian of `minimum` was taken, and the steps taken, in columns.
+    """
+
+    surface: Surface
+    shape: Factors
+    factors: list[Floats]
+    rest: Floats
+    value: float
+    ranks: list[int]
+    minimum: Minimum
+    examined: Floats
+    probed: Floats
+
+    @property
+    def unidentified(self) -> list[int]:
+        """The terms whose variances can move without changing the criterion."""
+        ridges = self.minimum.directions[:, np.abs(self.minimum.curvatures) < 10 * FLAT]
+        moves = np.linalg.solve(self.probed, ridges)
+        return [n for n, span in enumerate(self.shape.spans) if (moves[span] ** 2).sum() > 0.05]
+
+
+class _Descent:
+    def __init__(
+        self, surface: Surface, shape: Factors, x: Floats, tolerance: float, most: int | None
+    ) -> None:
+        self.surface, self.shape, self.most = surface, shape, most
+        self.search = Search(self._function, x, tolerance)
+
+    def _function(self, x: Floats) -> tuple[float, Floats]:
+        judged = self.surface.judge(*self.shape.unpack(x))
+        return judged.value, self.shape.pack(judged.by_factor, judged.by_rest)
+
+    def _scale(self) -> Floats:
+        factors, rest = self.shape.unpack(self.search.x)
+        return np.asarray(block_diag(self.shape.scale(factors), self.surface.scale(factors, rest)))
+
+    def approach(self) -> None:
+        """Take scoring steps while they are long: unlike Newton's, they cross orders of size."""
+        search, shape = self.search, self.shape
+        for _ in range(0 if self.most else SCORING_STEPS):
+            (factors, rest), (slopes, by_rest) = map(shape.unpack, (search.x, search.gradient))
+            scale = self.surface.scale(factors, rest)
+            step = shape.pack(shape.scored(factors, slopes), rest - scale @ (by_rest @ scale))
+            step -= search.x
+            is_short = all(
+                np.linalg.norm(step[span]) < 0.2 * np.sqrt((factor**2).sum() + noise)
+                for span, factor, noise in zip(shape.spans, factors, shape.noise, strict=True)
+            )
+            start = search.x
+            if not any(search.attempt(start + share * step) for share in (1, 0.3)) or is_short:
+                return
+
+    def _examine(self) -> Minimum:
+        search, shape = self.search, self.shape
+        factors, rest = shape.unpack(search.x)
+        # Eigenvalues of equal size and opposite sign would hide a direction from the gradient.
+        if any(len(f) > 1 and np.linalg.eigvalsh(f)[0] < -0.01 * abs(f).max() for f in factors):
+            search.attempt(shape.pack(shape.positive(factors), rest), -np.inf)
+        self.examined, self.probed = search.x, self._scale()
+        return search.curvature(self.probed, self.surface.probe, self.surface.central)
+
+    def finish(self) -> Minimum:
+        """Descend to the minimum."""
+        return self.search.settle(self._scale(), self._examine, self.most)
+
+
+def _exactly(surface: Surface, shape: Factors, x: Floats) -> tuple[list[Floats], list[int], Judged]:
+    """Put a point that is all but on the boundary on it."""
+    factors, rest = shape.unpack(x)
+    inside, (edge, ranks) = shape.positive(factors), shape.truncated(factors, NEARLY_ZERO)
+    judged = surface.judge(inside, rest)
+    if ranks != list(shape.sizes):
+        on_edge = surface.judge(edge, rest)
+        if on_edge.value < judged.value + 1e-8 + 1e-13 * abs(judged.value):
+            return edge, ranks, on_edge
+        inside, ranks = shape.truncated(factors, NEARLY_ZERO**2)
+    return inside, ranks, judged
+
+
+def optimum(
+    surface: Surface,
+    shape: Factors,
+    rest: Floats,
+    start: Sequence[Floats] | None = None,
+    most: int | None = None,
+) -> Optimum | None:
+    """Search from `start`, or from scratch; None if the criterion is not defined there.
+
+    `most` limits the number of steps.
+    """
+    tolerance = 1e-13 * min(shape.n_groups) ** 2 if min(shape.n_groups) < 3e4 else 1e-4
+    descent = _Descent(surface, shape, shape.pack(start or shape.start(), rest), tolerance, most)
+    if not np.isfinite(descent.search.value):
+        return None
+    if start is None:
+        descent.approach()
+    found = descent.finish()
+    factors, ranks, judged = _exactly(surface, shape, found.x)
+    rest = shape.unpack(found.x)[1]
+    return Optimum(
+        surface, shape, factors, rest, judged.value, ranks, found, descent.examined, descent.probed
+    )
