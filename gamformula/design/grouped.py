@@ -166,8 +166,9 @@ class Blocks:
             return Blocks((within @ self.values[..., 0] @ within.T)[..., None])
         return Blocks(within @ (within @ self.values.reshape(k, k * m)).reshape(k, k, m))
 
-    def term_traces(self, loadings: Loadings, other: "Blocks") -> list[Floats]:
+    def term_traces(self, loadings: Loadings, other: "Blocks | Sparse") -> list[Floats]:
         """For each term, sum its groups' blocks on the diagonal of A L V, where V is `other`."""
+        assert isinstance(other, Blocks)
         k, _, m = self.values.shape
         right = self._within(loadings) @ other.values.reshape(k, k * m)
         whole = self.values.reshape(k, k * m) @ right.reshape(k, k, m).swapaxes(1, 2).reshape(-1, k)
@@ -230,12 +231,12 @@ class Sparse:
         right = loadings.sparse(len(self))
         return replace(self, matrix=right.T.tocsr() @ self.matrix @ right)
 
-    def term_traces(self, loadings: Loadings, other: "Sparse") -> list[Floats]:
+    def term_traces(self, loadings: Loadings, other: "Blocks | Sparse") -> list[Floats]:
         """For each term, sum its groups' blocks on the diagonal of A L V, where V is `other`."""
         left, sums = self.matrix @ loadings.sparse(len(self)), []
         for span, count, _ in loadings:
             effects = [slice(first, first + count) for first in range(span.start, span.stop, count)]
-            rows = [other.matrix[j] for j in effects]
+            rows = [other.sparse().matrix[j] for j in effects]
             sums.append(np.array([[left[i].multiply(j).sum() for j in rows] for i in effects]))
         return sums
 

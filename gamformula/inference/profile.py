@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.inference.marginal_profile import MarginalProfile, is_marginal
+from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.lazy import cached_property
 from gamformula.solvers.boundary import along_barrier, has_edge, is_stuck
 from gamformula.solvers.constraint import Constraint, Function
@@ -38,16 +40,24 @@ class Profiler:
 
     Lambdas stay as they are. So do the curves of smoothers, which maximise no likelihood; the
     profile is then centred on the estimate and widened to the variance that allows for them.
-    A theta that REML chose is profiled about that choice in the same way.
+    A theta that REML chose is profiled about that choice in the same way. Where random effects
+    are integrated out, their variances move too, and the likelihood is never the restricted one.
     """
 
     solution: Solution
     function: Function
     visits: list[_Visit] = field(default_factory=list)
     widening: float = 1.0
+    marginal: MarginalProfile | None = None
 
     def __post_init__(self) -> None:
         given, function = self.solution, self.function
+        if is_marginal(given):
+            self.solution = by_maximum_likelihood(given)
+            with np.errstate(all="ignore"):
+                self.marginal = MarginalProfile(self.solution, function)
+            self.visits.append(_Visit(self.estimate, self.marginal.start, 0, 0 * self.estimate))
+            return
         if not given.curves and given.ascent.is_maximum:
             return
         with np.errstate(all="ignore"):
@@ -94,6 +104,9 @@ class Profiler:
         return np.sqrt(self._moderate[1].of_combinations(jacobian).diagonal() * self._scale)
 
     def _from(self, near: _Visit, values: Floats) -> _Visit | None:
+        if self.marginal is not None:
+            found = self.marginal.at(values, near.theta)
+            return found and _Visit(values, *found)
         solution, constraint = self.solution, Constraint(self.function, values)
         working, best, scale = solution.working, solution.ascent.objective, self._scale
         control = Control(max_iter=None if self._is_regular else 60)

@@ -25,6 +25,8 @@ FEW_GROUPS = 300
 WORK = 3e7
 # The most by which the members of a risk set may change within a period.
 MOST_TURNOVER = 0.2
+# Where a row is in no more sets than this, on average, none are pooled.
+SMALL_STRATA = 20
 FEW_PERIODS, MOST_PERIODS = 400, 1_500
 
 
@@ -56,6 +58,8 @@ def downdated(among: Grouped, sums: Any, totals: Floats) -> Grouped:
 def _periods(sets: RiskSets, n_groups: int) -> Integers:
     """Number the periods: runs of sets within a stratum whose members hardly change."""
     k = len(sets)
+    if sets.sizes.sum() <= SMALL_STRATA * len(sets.last):
+        return np.arange(k)
     is_head = sets.heads[:k] == np.arange(k)
     leaving, entering = (np.bincount(at, minlength=k + 1)[:k] for at in (sets.last, sets.first))
     changes = np.where(is_head, 0, np.roll(leaving, 1) + entering)

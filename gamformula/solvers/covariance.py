@@ -275,7 +275,7 @@ def square_root(matrix: Floats) -> Floats:
 def sparse_root(matrix: Symmetric) -> "csr_array":
     """`square_root` as a sparse matrix, which is small where the levels of groups do not meet."""
     among, others, size = matrix.among, matrix.others, len(matrix)
-    if not (isinstance(among, Blocks) and len(among.values) == 1):
+    if not (len(among) and isinstance(among, Blocks) and len(among.values) == 1):
         each = np.arange(size)
         return sparse_matrix(square_root(matrix.dense()), each[:, None], each, (size, size))
     sizes, shape = np.sqrt(among.diagonal()), (size, size)

@@ -14,6 +14,7 @@ from gamformula.design.grouped import (
     Blocks,
     Downdated,
     Grouped,
+    Loadings,
     Sparse,
     sparse_diagonal,
     sparse_matrix,
@@ -28,6 +29,7 @@ LARGEST_BLOCK = 1_000
 LARGEST_DENSE = 12_000
 # How many products of two entries are listed at once.
 PAIRS = 250_000
+NEAR_BOUNDARY = 1e-3
 
 
 def _nothing(n_rows: int) -> "csr_array":
@@ -109,6 +111,15 @@ class SparseInverse:
             found[some] += np.bincount(np.repeat(pair, repeats), products, len(some))
         return found
 
+    def block_sums(self, span: slice, n_groups: int) -> Floats:
+        """Sum the blocks on the diagonal of one term, whose effects stand one after another."""
+        effects = [slice(at, at + n_groups) for at in range(span.start, span.stop, n_groups)]
+        roots, sides = ([part[rows] for rows in effects] for part in (self.root, self.sides))
+        sums = np.array([[left.multiply(right).sum() for right in roots] for left in roots])
+        for i, j in np.ndindex(sums.shape if len(self.middle) else (0, 0)):
+            sums[i, j] += np.vdot((sides[i].T.tocsr() @ sides[j]).toarray(), self.middle)
+        return sums
+
     def pair_traces(self, diagonals: Floats) -> Floats:
         """tr(V S_j V S_k) for each pair of diagonal matrices, given as rows."""
         traces, folded = np.zeros((len(diagonals), len(diagonals))), []
@@ -145,6 +156,20 @@ class GroupInverse:
         values = self.local.entries(rows, columns) * np.where(rows == columns, 0.5, 1)
         half = sparse_matrix(values, rows, columns, pattern.matrix.shape)
         return replace(pattern, matrix=half + half.T)
+
+    def term_traces(self, gram: Blocks | Sparse, loadings: Loadings) -> list[Floats]:
+        """Half the derivative of the log-determinant of L' G L + I, in each term's factor."""
+        diagonal = gram.diagonal()
+        if isinstance(self.local, Blocks) or any(
+            np.linalg.norm(factor, -2) ** 2 * diagonal[span].mean() < NEAR_BOUNDARY
+            for span, _, factor in loadings
+        ):
+            return gram.term_traces(loadings, self.where(gram))
+        # L' G L V = I - V needs fewer entries of V, but only a factor of full rank divides out.
+        return [
+            np.linalg.solve(f.T, count * np.eye(len(f)) - self.local.block_sums(span, count))
+            for span, count, f in loadings
+        ]
 
     def placed(self, positions: Integers, size: int) -> Floats | SparseInverse:
         """The local part within a larger matrix of zeros; its diagonal alone, if that is all."""
@@ -190,6 +215,8 @@ def _root_by_components(matrix: "csr_array", labels: Integers) -> tuple["csr_arr
         at = order[firsts[sizes == size, None] + np.arange(size)]
         rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None, :])
         blocks = np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+        if not (blocks[:, 0, 0] > 0).all():
+            return None
         try:
             lower = np.sqrt(blocks) if size == 1 else np.linalg.cholesky(blocks)
         except np.linalg.LinAlgError:
@@ -200,7 +227,8 @@ def _root_by_components(matrix: "csr_array", labels: Integers) -> tuple["csr_arr
         i, j = np.tril_indices(size)
         inverses = 1 / lower if size == 1 else np.linalg.inv(lower)
         entries.append((inverses[:, i, j].ravel(), at[:, j].ravel(), at[:, i].ravel()))
-    return sparse_matrix(*map(np.concatenate, zip(*entries, strict=True)), matrix.shape), logs
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse_matrix(values, rows, columns, matrix.shape), logs
 
 
 def _invert_whole(matrix: "csr_array") -> tuple[SparseInverse, float] | None:

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats
-from gamformula.design.symmetric import Symmetric
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation
 from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.conditioning import Conditioned, condition
-from gamformula.solvers.covariance import Covariance, invert_damped
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.existence import Runaway
@@ -23,7 +21,7 @@ from gamformula.solvers.mixed.quasi_newton import FLAT
 from gamformula.solvers.mixed.search import Optimum, optimum
 from gamformula.solvers.mixed.standardised import loadings_of, standardise, with_factors
 from gamformula.solvers.mixed.surface import Factors, Surface
-from gamformula.solvers.mixed.variances import Uncertainty, Variances
+from gamformula.solvers.mixed.variances import Uncertainty, Variances, joint_covariance
 from gamformula.solvers.newton import Ascent, curvature
 from gamformula.solvers.problem import BarColumns, Control, Problem
 from gamformula.solvers.solution import Solution
@@ -176,14 +174,6 @@ def _by_sums(task: _Task) -> Solution:
     return task.solution(ascent, variances)
 
 
-def _joint_spread(hessian: Symmetric, random: np.ndarray, root: Floats) -> Covariance:
-    """The covariance of all parameters, from a root of that of those which are not `random`."""
-    whole, own = np.zeros((len(hessian), root.shape[1])), invert_damped(hessian.select(random))[0]
-    whole[np.delete(np.arange(len(hessian)), random)] = root
-    whole[random] = -(own @ (hessian @ whole)[random])
-    return own.mapped(whole, random)
-
-
 def _by_integration(task: _Task) -> Solution:
     unit, (theta, runaway, dispersion) = task.unit, task.without_bars()
     # Where an estimate is infinite, the information there is no guide to the size of a step.
@@ -206,7 +196,7 @@ def _by_integration(task: _Task) -> Solution:
     if surface.has_dispersion:
         lacking -= unit.likelihood.saturated_loglik(dispersion)
     root = found.minimum.scale[shape.count :][:count] * np.sqrt(2 / dispersion)
-    spread = _joint_spread(curvature(working, evaluation.information), random, root)
+    spread = joint_covariance(curvature(working, evaluation.information), random, root)
     history = [(found.value, 1.0)]
     ascent = Ascent(working, theta, at.misfit + penalty, True, history, evaluation, None, runaway)
     variances = Variances(
@@ -290,9 +280,8 @@ def solve_mixed(problem: Problem, control: Control, solve: Solver) -> Solution:
         # As for any additive model, the likelihood is then that given the effects.
         variances = replace(variances, loglik=None, dispersion=None)
     converged = smooth.converged and found.converged
-    ascent = replace(
-        smooth.ascent, converged=converged, smoothed=smooth.ascent.smoothed and settled
-    )
+    settled = settled and smooth.ascent.smoothed
+    ascent = replace(smooth.ascent, converged=converged, smoothed=settled)
     return _restated(replace(smooth, ascent=ascent, control=control), problem, variances)
 
 

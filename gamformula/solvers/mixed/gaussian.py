@@ -59,13 +59,21 @@ class Gaussian:
             self.constant -= float(np.log(weights[weights > 0]).sum())
         self.central = isinstance(self.gram.among, Blocks) and unit.size < FEW_EFFECTS
         self.probe = 1e-3 if self.central else 1e-4
+        self.latest: Profiled | None = None
         self.visited: dict[bytes, Floats] = {}
-        self.totals, self.pivot = first.score, np.zeros(unit.size)
+        self.totals = first.score
+        # Sums of squares are taken about this point, where the rows were last visited.
+        self.pivot: Floats = np.zeros(unit.size)
         bare = Point(unit.design.select(np.empty(0, dtype=np.intp)), unit.offset, np.empty(0))
         self.at_pivot = unit.likelihood.deviance(bare), first.score
 
     def profile(self, factors: Sequence[Floats]) -> Profiled | None:
         """Solve the mixed-model equations."""
+        if self.latest is None or _key(self.latest.loadings.factors) != _key(factors):
+            self.latest = self._solve(factors)
+        return self.latest
+
+    def _solve(self, factors: Sequence[Floats]) -> Profiled | None:
         loadings, p = self.loadings.with_factors(factors), self.n_fixed
         found = Factorisation.of(self.gram.transformed(loadings).plus_diagonal(self.unit.ridge))
         if found is None:
@@ -76,7 +84,7 @@ class Gaussian:
         params = np.concatenate([beta, loadings @ effects])
         theta, move = np.concatenate([beta, effects]), params - self.pivot
         penalty, (squares, score) = float(self.unit.ridge @ theta**2), self.at_pivot
-        left = score - self.gram @ move
+        left: Floats = score - self.gram @ move
         misfit = squares - float(move @ (score + left)) + penalty
         if misfit < CANCELLED * squares:
             there = self.unit.evaluate(params, information=False)
@@ -84,9 +92,13 @@ class Gaussian:
             left, misfit = there.score, there.deviance + penalty
         return Profiled(loadings, found, theta, left, misfit)
 
-    def value(self, at: Profiled, dispersion: float) -> float:
-        """Minus twice the log-likelihood, or the restricted one."""
-        found = at.factorisation
+    def _dispersion(self, at: Profiled, rest: Floats) -> float:
+        return float(np.exp(rest[0])) if len(rest) else at.misfit / self.count
+
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
+        if (at := self.profile(factors)) is None or not at.misfit > 0:
+            return np.inf
+        found, dispersion = at.factorisation, self._dispersion(at, rest)
         volume = found.log_determinant if self.reml else found.groups.log_determinant
         spread = self.count * float(np.log(2 * np.pi * dispersion))
         return at.misfit / dispersion + spread + volume + self.constant
@@ -96,11 +108,11 @@ class Gaussian:
             return Judged.refused(factors, rest)
         found, loadings, among, p = at.factorisation, at.loadings, self.gram.among, self.n_fixed
         assert not isinstance(among, Downdated)
-        dispersion = float(np.exp(rest[0])) if len(rest) else at.misfit / self.count
+        dispersion = self._dispersion(at, rest)
         self.visited = dict([*self.visited.items()][-MEMORY:])
         self.visited[_key(factors)] = found.root * dispersion**0.5
         parts = [
-            among.term_traces(loadings, found.groups.where(among)),
+            found.groups.term_traces(among, loadings),
             loadings.products(at.score[p:] / -dispersion, at.theta[p:]),
         ]
         if self.reml and p:
@@ -110,7 +122,7 @@ class Gaussian:
             parts.append(loadings.products(met, carried))
         by_factor = [2 * np.sum(each, axis=0) for each in zip(*parts, strict=True)]
         by_rest = np.full(len(rest), self.count - at.misfit / dispersion)
-        return Judged(self.value(at, dispersion), by_factor, by_rest)
+        return Judged(self.value(factors, rest), by_factor, by_rest)
 
     def covariance_root(self, factors: Sequence[Floats]) -> Floats:
         """A root of the covariance of the coefficients, remembered if the point was just judged."""

@@ -121,7 +121,8 @@ class Laplace:
     def _climb(
         self, loadings: Loadings, known: Floats, extra: Floats, effects: Floats
     ) -> Modes | None:
-        step, ceiling, last = np.zeros(len(effects)), np.inf, np.inf
+        step: Floats = np.zeros(len(effects))
+        ceiling, last = np.inf, np.inf
         for _ in range(MOST_STEPS):
             trial = effects + step
             eta = known + self.random.matvec(loadings @ trial)
@@ -140,7 +141,8 @@ class Laplace:
             effects, step = trial, inverse @ (loadings.transposed() @ sums - trial)
             size = float(np.abs(step).max() / max(np.abs(effects).max(), 1e-3))
             if size < SETTLED or last <= size < 1e-6:
-                return exact and Modes(loadings, extra, effects, eta, rows, sums, gram, exact)
+                found = Modes(loadings, extra, effects, eta, rows, sums, gram, inverse)
+                return found if inverse is exact else None
             ceiling, last = misfit + 1e-11 * (abs(misfit) + len(eta)), size
         return None
 
@@ -195,6 +197,9 @@ class Laplace:
         steps = dispersion * np.exp([0, 1e-3, -1e-3])
         value, above, below = (-2 * self.likelihood.saturated_loglik(each) for each in steps)
         return value, (above - below) / 2e-3
+
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
+        return self.judge(factors, rest).value
 
     def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
         if (at := self.modes(factors, rest)) is None:

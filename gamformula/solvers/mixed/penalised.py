@@ -47,7 +47,7 @@ class Penalised:
             self.theta = ascent.theta
         return ascent
 
-    def value(self, problem: Problem, theta: Floats) -> tuple[float, Ascent]:
+    def _at(self, problem: Problem, theta: Floats) -> tuple[float, Ascent]:
         """The criterion if `theta` were the maximum, and the evaluation that it needed."""
         evaluation = problem.evaluate(theta)
         objective = penalised(problem, theta, evaluation)[0]
@@ -59,9 +59,13 @@ class Penalised:
         own = invert(curvature(problem, evaluation.information).select(problem.design.levels))
         return np.inf if own is None else objective + own.log_determinant, ascent
 
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
+        top = self.climb(factors)
+        return self._at(top.problem, top.theta)[0] if top.converged else np.inf
+
     def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
         top = self.climb(factors)
-        value, at = self.value(top.problem, top.theta) if top.converged else (np.inf, top)
+        value, at = self._at(top.problem, top.theta) if top.converged else (np.inf, top)
         if at.evaluation is None or not np.isfinite(value):
             return Judged.refused(factors, rest)
         problem, theta, seen = at.problem, at.theta, at.evaluation
@@ -77,7 +81,7 @@ class Penalised:
                 near = replace(problem, design=with_factors(self.unit, moved).design)
                 # One Newton step follows the maximum, with an error of second order.
                 follow = self.nearby @ (near.evaluate(theta, False).score - seen.score)
-                gradients[number][entry] = (self.value(near, theta + follow)[0] - value) / step
+                gradients[number][entry] = (self._at(near, theta + follow)[0] - value) / step
         return Judged(value, gradients, rest)
 
     def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:

@@ -8,13 +8,11 @@ from scipy.linalg import block_diag
 
 from gamformula.arrays import Floats
 from gamformula.solvers.mixed.quasi_newton import FLAT, Minimum, Search
-from gamformula.solvers.mixed.surface import Factors, Judged, Surface
+from gamformula.solvers.mixed.surface import Factors, Surface
 
 SCORING_STEPS = 12
 # A variance below this share of the noise is tried at zero.
 NEARLY_ZERO = 1e-5
-# With fewer groups than this for each variance, a likelihood may have several maxima.
-FEW_GROUPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +90,17 @@ class _Descent:
         return self.search.settle(self._scale(), self._examine, self.most)
 
 
-def _exactly(surface: Surface, shape: Factors, x: Floats) -> tuple[list[Floats], list[int], Judged]:
+def _exactly(surface: Surface, shape: Factors, x: Floats) -> tuple[list[Floats], list[int], float]:
     """Put a point that is all but on the boundary on it."""
     factors, rest = shape.unpack(x)
     inside, (edge, ranks) = shape.positive(factors), shape.truncated(factors, NEARLY_ZERO)
-    judged = surface.judge(inside, rest)
+    value = surface.value(inside, rest)
     if ranks != list(shape.sizes):
-        on_edge = surface.judge(edge, rest)
-        if on_edge.value < judged.value + 1e-8 + 1e-13 * abs(judged.value):
+        on_edge = surface.value(edge, rest)
+        if on_edge < value + 1e-8 + 1e-13 * abs(value):
             return edge, ranks, on_edge
         inside, ranks = shape.truncated(factors, NEARLY_ZERO**2)
-    return inside, ranks, judged
+    return inside, ranks, value
 
 
 def optimum(
@@ -116,15 +114,16 @@ def optimum(
 
     `most` limits the number of steps.
     """
-    tolerance = 1e-13 * min(shape.n_groups) ** 2 if min(shape.n_groups) < 3e4 else 1e-4
+    # A last Newton step follows, and with many groups the criterion is nearly quadratic.
+    tolerance = min(1e-12 * min(shape.n_groups) ** 2, 1e-4)
     descent = _Descent(surface, shape, shape.pack(start or shape.start(), rest), tolerance, most)
     if not np.isfinite(descent.search.value):
         return None
     if start is None:
         descent.approach()
     found = descent.finish()
-    factors, ranks, judged = _exactly(surface, shape, found.x)
+    factors, ranks, value = _exactly(surface, shape, found.x)
     rest = shape.unpack(found.x)[1]
     return Optimum(
-        surface, shape, factors, rest, judged.value, ranks, found, descent.examined, descent.probed
+        surface, shape, factors, rest, value, ranks, found, descent.examined, descent.probed
     )

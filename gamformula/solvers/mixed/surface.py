@@ -42,8 +42,11 @@ class Surface(Protocol):
     probe: float
     central: bool
 
-    def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
         """Evaluate."""
+
+    def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
+        """Evaluate, with the gradient."""
 
     def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:
         """A rough root of the inverse of the Hessian in `rest`."""
@@ -68,7 +71,7 @@ class Factors:
     @cached_property
     def _bases(self) -> list[Floats]:
         """For each term, an orthonormal basis of the symmetric matrices, one to a row."""
-        bases = []
+        bases: list[Floats] = []
         for k in self.sizes:
             i, j = np.tril_indices(k)
             basis, each = np.zeros((len(i), k, k)), np.arange(len(i))
@@ -97,10 +100,10 @@ class Factors:
         parts = zip(self.spans, self._bases, self.sizes, strict=True)
         return [(x[span] @ basis).reshape(k, k) for span, basis, k in parts], x[self.count :]
 
-    def start(self, shrinkage: float = 1.0) -> list[Floats]:
+    def start(self) -> list[Floats]:
         """Factors at which a typical group's effects are shrunk by about half, or more."""
         pairs = zip(self.sizes, self.noise, strict=True)
-        return [np.eye(k) * min(noise, 1) ** 0.5 * shrinkage for k, noise in pairs]
+        return [np.eye(k) * min(noise, 1) ** 0.5 for k, noise in pairs]
 
     def scale(self, factors: Sequence[Floats]) -> Floats:
         """Steps of about one standard error, from the information that equal groups would have."""
@@ -135,6 +138,14 @@ class Factors:
         """The factors of the same covariances that have no negative eigenvalue."""
         decomposed = map(np.linalg.eigh, factors)
         return [(axes * np.abs(roots)) @ axes.T for roots, axes in decomposed]
+
+    def inside(self, factors: Sequence[Floats]) -> list[Floats]:
+        """Move factors that are on the boundary, or near it, a fraction of a standard error off."""
+        moved = []
+        for factor, m, noise in zip(factors, self.n_groups, self.noise, strict=True):
+            roots, axes = np.linalg.eigh(factor)
+            moved.append((axes * np.maximum(np.abs(roots), 0.2 * noise**0.5 / m**0.25)) @ axes.T)
+        return moved
 
     def truncated(self, factors: Sequence[Floats], share: float) -> tuple[list[Floats], list[int]]:
         """Make zero the variances below this share of the noise; also give each term's rank."""

@@ -4,9 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamformula.arrays import Floats
-from gamformula.solvers.covariance import Covariance
+from gamformula.arrays import Floats, Integers
+from gamformula.design.symmetric import Symmetric
+from gamformula.solvers.covariance import Covariance, invert_damped
 from gamformula.solvers.mixed.search import Optimum
+
+
+def joint_covariance(hessian: Symmetric, random: Integers, root: Floats) -> Covariance:
+    """The covariance of all parameters, from a root of that of those which are not `random`."""
+    whole, own = np.zeros((len(hessian), root.shape[1])), invert_damped(hessian.select(random))[0]
+    whole[np.delete(np.arange(len(hessian)), random)] = root
+    whole[random] = -(own @ (hessian @ whole)[random])
+    return own.mapped(whole, random)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +28,7 @@ class Uncertainty:
 
     root: Floats
     slopes: Floats
+    kenward_roger: bool = False
 
     def df(self, weights: Floats) -> Floats:
         """The degrees of freedom of each row of `weights @ coefficients`."""
