@@ -243,6 +243,10 @@ class Likelihood(ABC):
         """The likelihood with its extra parameters known; see `Conventions.holds_extra`."""
         return self
 
+    def extra_limit(self, extra: Floats) -> Floats | None:
+        """The infinite limit of the extra parameters, if they have all but reached it."""
+        return None
+
     def deviance(self, at: Point) -> float:
         """The deviance as it is reported."""
         return self.evaluate(at, information=False).deviance

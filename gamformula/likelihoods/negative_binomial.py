@@ -59,6 +59,9 @@ class NegativeBinomial(RowLikelihood):
         family = negative_binomial(theta, self.counts.family.link)
         return replace(self.counts, family=replace(family, fixed_dispersion=True))
 
+    def extra_limit(self, extra: Floats) -> Floats | None:
+        return np.array([self.log_largest]) if extra[0] > self.log_largest - 6 else None
+
     def _held(self, at: Point) -> tuple[Glm, Point]:
         return self.holding(at.extra), Point(at.design, at.offset, at.beta)
 

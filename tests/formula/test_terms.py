@@ -71,7 +71,7 @@ def test_likely_slips_are_noted():
         ("y ~ (a + b", "bracket"),
         ("y ~ a + b)", "bracket"),
         ("y ~ a ~ b", "more than one"),
-        ("y ~ a + (1 | g)", r's\(g, bs="re"\)'),
+        ("y ~ a + 1 | g", "brackets of its own"),
         ("y ~ age > 50", r"I\(\)"),
         ("y ~ 2 * x", r"I\(2\*x\)"),
         ("y ~ x^0.5", "whole number"),

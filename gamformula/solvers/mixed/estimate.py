@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamformula.arrays import Floats
-from gamformula.errors import GamformulaError, Note, listing
+from gamformula.errors import GamformulaError, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation
 from gamformula.likelihoods.rowwise import RowLikelihood
-from gamformula.solvers.conditioning import Conditioned, condition
+from gamformula.solvers.conditioning import ROUNDING, Conditioned, condition
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.existence import Runaway
 from gamformula.solvers.mixed.gaussian import Gaussian
 from gamformula.solvers.mixed.laplace import Laplace, Quadrature
+from gamformula.solvers.mixed.notes import notes
 from gamformula.solvers.mixed.penalised import Penalised
 from gamformula.solvers.mixed.quasi_newton import FLAT
 from gamformula.solvers.mixed.search import Optimum, optimum
@@ -23,7 +24,7 @@ from gamformula.solvers.mixed.standardised import loadings_of, standardise, with
 from gamformula.solvers.mixed.surface import Factors, Surface
 from gamformula.solvers.mixed.variances import Uncertainty, Variances, joint_covariance
 from gamformula.solvers.newton import Ascent, curvature
-from gamformula.solvers.problem import BarColumns, Control, Problem
+from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import Solution
 
 Solver = Callable[[Problem, Control, Floats | None], Solution]
@@ -76,8 +77,10 @@ class _Task:
         sizes = tuple(len(bar.effects) for bar in bars)
         return Factors(sizes, tuple(bar.n_groups for bar in bars), tuple(noise))
 
-    def minimise(self, surface: Surface, shape: Factors, rest: Floats) -> Optimum:
-        found = optimum(surface, shape, rest, self.start, self.control.max_iter)
+    def minimise(
+        self, surface: Surface, shape: Factors, rest: Floats, start: list[Floats] | None = None
+    ) -> Optimum:
+        found = optimum(surface, shape, rest, start or self.start, self.control.max_iter)
         if found is None:
             raise GamformulaError(
                 f"The model with {listing(bar.label for bar in self.posed.bars)} has no likelihood "
@@ -116,14 +119,14 @@ def _restated(solution: Solution, posed: Problem, variances: Variances) -> Solut
         solution,
         posed=posed,
         coordinates=replace(solution.coordinates, loadings=loadings),
-        notes=(*solution.notes, *_notes(posed.bars, variances)),
+        notes=(*solution.notes, *notes(posed, variances.optimum, solution.ascent.runaway is None)),
         variances=variances,
     )
 
 
 def _uncertainty(task: _Task, surface: Gaussian, found: Optimum, root: Floats) -> Uncertainty:
     """Satterthwaite's: the slopes of the covariance, along each error of the variances."""
-    inverse, steps = np.linalg.inv(root), surface.probe * found.probed.T
+    inverse, steps = np.linalg.inv(root), found.probed.T
 
     def relative(move: Floats) -> Floats:
         return inverse @ surface.covariance_root(found.shape.unpack(found.examined + move)[0])
@@ -131,7 +134,7 @@ def _uncertainty(task: _Task, surface: Gaussian, found: Optimum, root: Floats) -
     ahead = np.array([relative(step) for step in steps])
     behind = np.array([relative(-step if surface.central else 0 * step) for step in steps])
     slopes = ahead @ ahead.swapaxes(1, 2) - behind @ behind.swapaxes(1, 2)
-    slopes /= surface.probe * (2 if surface.central else 1)
+    slopes /= 2 if surface.central else 1
     is_sharp = found.minimum.curvatures > 10 * FLAT
     errors = np.linalg.solve(found.probed, found.minimum.scale[:, is_sharp]) * np.sqrt(2)
     of_dispersion = np.eye(len(root))[None] * np.sqrt(2 / surface.count)
@@ -148,6 +151,11 @@ def _by_sums(task: _Task) -> Solution:
     surface = Gaussian(unit, first, loadings_of(bars, shape.start()), task.posed.reml)
     if surface.count < 1:
         raise GamformulaError("The fixed effects leave no rows from which to estimate variances.")
+    squares, at = surface.at_pivot[0], surface.profile(shape.start())
+    if at is not None and not at.misfit > ROUNDING**2 * squares:
+        raise GamformulaError(
+            "The fixed effects fit the response exactly, so there are no variances to estimate."
+        )
     found = task.minimise(surface, shape, np.empty(0))
     at = surface.profile(found.factors)
     for bar, factor, noise in zip(bars, found.factors, shape.noise, strict=True):
@@ -185,7 +193,15 @@ def _by_integration(task: _Task) -> Solution:
     count = len(rest)
     rest = np.append(rest, np.log(dispersion)) if surface.has_dispersion else rest
     found = task.minimise(surface, shape, rest)
-    at, p = surface.modes(found.factors, found.rest), surface.n_fixed
+    rest, p = found.rest.copy(), surface.n_fixed
+    if (limit := unit.likelihood.extra_limit(rest[p:count])) is not None:
+        # Derivatives there are rounding error, which must be kept out of the Hessian.
+        surface.held_extra = limit
+        if surface.value(found.factors, rest) < found.value + 1e-3:
+            rest[p:count] = limit
+        surface.held_extra = rest[p:count]
+        found = task.minimise(surface, shape, rest, found.factors)
+    at = surface.modes(found.factors, found.rest)
     assert at is not None
     theta, dispersion = np.insert(found.rest[:count], p, at.effects), surface.dispersion(found.rest)
     working = with_factors(unit, found.factors)
@@ -283,37 +299,3 @@ def solve_mixed(problem: Problem, control: Control, solve: Solver) -> Solution:
     settled = settled and smooth.ascent.smoothed
     ascent = replace(smooth.ascent, converged=converged, smoothed=settled)
     return _restated(replace(smooth, ascent=ascent, control=control), problem, variances)
-
-
-def _on_boundary(bar: BarColumns, rank: int) -> str:
-    effects, grouping = bar.effects, bar.grouping
-    if rank == 0:
-        found = f"The variance of {listing(effects)} between the groups of {grouping} is zero"
-    elif len(effects) == 2:
-        found = f"{effects[0]} and {effects[1]} are perfectly correlated across {grouping}"
-    else:
-        found = f"The {len(effects)} effects of {grouping} vary in only {rank} of their directions"
-    remedy = "leave it out" if rank == 0 else "simplify it"
-    return (
-        f"{found}: the estimate for {bar.label} is on the boundary (a singular fit). The fit is "
-        f"valid, but the data do not support the whole term; you may {remedy}."
-    )
-
-
-def _notes(bars: Sequence[BarColumns], variances: Variances) -> list[Note]:
-    found = variances.optimum
-    unidentified = found.unidentified if found.minimum.converged else []
-    notes = [
-        Note("singular-fit", _on_boundary(bar, rank), bar.label)
-        for number, (bar, rank) in enumerate(zip(bars, found.ranks, strict=True))
-        if rank < len(bar.effects) and number not in unidentified
-    ]
-    if unidentified:
-        labels = listing(bars[number].label for number in unidentified)
-        text = (
-            f"The data do not determine the variances of {labels}: other values fit as well. Two "
-            "terms may share their groups, the groups may also be a fixed factor, or a slope may "
-            "not vary within groups. Simplify the model."
-        )
-        notes.append(Note("variance-not-identified", text))
-    return notes

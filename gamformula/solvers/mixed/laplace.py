@@ -68,7 +68,7 @@ class Integral:
     by_extra: Floats
     by_log_dispersion: float
     by_information: Blocks | Sparse
-    by_modes: Floats | float = 0.0
+    by_modes: Floats
 
 
 def _extra_score(rows: RowDerivatives, weights: Floats | float = 1.0) -> Floats:
@@ -82,6 +82,7 @@ class Laplace:
 
     `rest` holds the coefficients, the likelihood's extra parameters, and the logarithm of any
     dispersion. `information` is that of the unit problem near the estimate, and only sets scales.
+    Once `held_extra` is set, it takes the place of the extra parameters in `rest`.
     """
 
     def __init__(self, unit: Problem, information: Symmetric, loadings: Loadings) -> None:
@@ -100,6 +101,7 @@ class Laplace:
         self.central = design.n_rows < FEW_ROWS and len(unit.unpenalised) < 20
         self.probe = 1e-3 if self.central else 1e-4
         self.latest: Modes | None = None
+        self.held_extra: Floats | None = None
 
     def dispersion(self, rest: Floats) -> float:
         """The dispersion that `rest` holds, or one."""
@@ -143,13 +145,16 @@ class Laplace:
             if size < SETTLED or last <= size < 1e-6:
                 found = Modes(loadings, extra, effects, eta, rows, sums, gram, inverse)
                 return found if inverse is exact else None
-            ceiling, last = misfit + 1e-11 * (abs(misfit) + len(eta)), size
+            # Near the modes Newton's steps are safe, and their gain is lost in rounding.
+            ceiling = misfit + 1e-11 * (abs(misfit) + len(eta)) if size > 1e-4 else np.inf
+            last = size
         return None
 
     def modes(self, factors: Sequence[Floats], rest: Floats) -> Modes | None:
         """Find the modes, from the last ones if that works."""
         loadings, p = self.loadings.with_factors(factors), self.n_fixed
         known, extra = self.fixed.matvec(rest[:p]), rest[p : p + self.n_extra]
+        extra = extra if self.held_extra is None else self.held_extra
         if self.unit.offset is not None:
             known += self.unit.offset
         found = self._climb(loadings, known, extra, self._predicted(loadings, known))
@@ -168,6 +173,8 @@ class Laplace:
             factor * _extra_score(at.rows),
             -at.misfit / dispersion,
             inverse.where(at.gram),
+            # Zero at the exact modes; it keeps their small error out of the gradient.
+            factor * (at.loadings.transposed() @ at.sums - at.effects),
         )
 
     def _row_variances(self, covariance: Blocks | Sparse) -> Floats:
@@ -226,9 +233,12 @@ class Laplace:
         beta = rest[: self.n_fixed]
         pull = self.unit.ridge[: self.n_fixed] * beta / dispersion
         value = found.value + inverse.log_determinant + float(pull @ beta)
+        by_extra: Floats = np.zeros(self.n_extra)
+        if self.held_extra is None:
+            by_extra = found.by_extra + self._by_extra(at, variances, carried)
         by_rest = [
             self.fixed.rmatvec(found.by_eta + tilt - at.rows.weight * carried) + 2 * pull,
-            found.by_extra + self._by_extra(at, variances, carried),
+            by_extra,
         ]
         if self.has_dispersion:
             saturated, slope = self._saturated(dispersion)

@@ -42,6 +42,7 @@ class Optimum:
         """The terms whose variances can move without changing the criterion."""
         ridges = self.minimum.directions[:, np.abs(self.minimum.curvatures) < 10 * FLAT]
         moves = np.linalg.solve(self.probed, ridges)
+        moves /= np.linalg.norm(moves, axis=0)
         return [n for n, span in enumerate(self.shape.spans) if (moves[span] ** 2).sum() > 0.05]
 
 
@@ -82,8 +83,12 @@ class _Descent:
         # Eigenvalues of equal size and opposite sign would hide a direction from the gradient.
         if any(len(f) > 1 and np.linalg.eigvalsh(f)[0] < -0.01 * abs(f).max() for f in factors):
             search.attempt(shape.pack(shape.positive(factors), rest), -np.inf)
-        self.examined, self.probed = search.x, self._scale()
-        return search.curvature(self.probed, self.surface.probe, self.surface.central)
+        # Rounding error grows with the ratio of the variance between groups to that within them.
+        ratio = max((f**2).sum() / noise for f, noise in zip(factors, shape.noise, strict=True))
+        probe, scale = np.clip(np.cbrt(1e-15 * ratio), 0, 0.1), self._scale()
+        probe = max(probe, self.surface.probe) if ratio > 1e4 else self.surface.probe
+        self.examined, self.probed = search.x, probe * scale
+        return search.curvature(scale, probe, self.surface.central)
 
     def finish(self) -> Minimum:
         """Descend to the minimum."""

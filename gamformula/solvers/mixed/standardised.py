@@ -23,7 +23,8 @@ def bar_blocks(design: Design) -> list[GroupBlock]:
     return [block for _, block in design.coded if isinstance(block, GroupBlock) and block.of_bar]
 
 
-def _by_term(design: Design, sizes: Sequence[int]) -> list[list[GroupBlock]]:
+def blocks_by_term(design: Design, sizes: Sequence[int]) -> list[list[GroupBlock]]:
+    """The same, for each of the terms that have these numbers of effects."""
     blocks, ends = bar_blocks(design), np.cumsum([0, *sizes]).tolist()
     return [blocks[first:end] for first, end in pairwise(ends)]
 
@@ -98,7 +99,7 @@ def standardise(problem: Problem) -> tuple[Problem, list[Floats]]:
     design, weights = problem.design, problem.likelihood.weights
     counted = np.ones(design.n_rows) if weights is None else (weights > 0).astype(float)
     scales, matrices, penalties = [], [], list(problem.penalties)
-    terms = _by_term(design, [len(bar.effects) for bar in problem.bars])
+    terms = blocks_by_term(design, [len(bar.effects) for bar in problem.bars])
     for bar, blocks in zip(problem.bars, terms, strict=True):
         _check_groups(problem, bar, blocks[0], counted)
         own, matrix = _orthonormal(bar, [block.scale for block in blocks], counted)
@@ -115,7 +116,9 @@ def with_factors(unit: Problem, factors: Sequence[Floats]) -> Problem:
     """Multiply each term's columns by its factor."""
     scales: Scales = []
     ones = np.ones(unit.design.n_rows)
-    for blocks, factor in zip(_by_term(unit.design, list(map(len, factors))), factors, strict=True):
+    for blocks, factor in zip(
+        blocks_by_term(unit.design, list(map(len, factors))), factors, strict=True
+    ):
         columns = np.array([block.scaled(ones) for block in blocks])
         scales += list(product(factor.T, columns))
     return replace(unit, design=_with_scales(unit.design, scales))
