@@ -169,6 +169,12 @@ class Problem:
         """The number of columns before those of the bars."""
         return self.bars[0].first if self.bars else self.design.width
 
+    @property
+    def row_weights(self) -> Floats:
+        """The prior weights of the rows here; ones if there are none."""
+        weights = self.likelihood.weights
+        return np.ones(self.design.n_rows) if weights is None else weights
+
     def column_squares(self) -> Floats:
         """The sum of squares of each column."""
         squares: Floats = self.total(
