@@ -25,6 +25,7 @@ from gamformula.tools import (
     plot,
     predict,
     profiles,
+    random_effects,
     resampling,
     robust,
     smooth_checks,
@@ -203,6 +204,33 @@ class Fit:
     def adj_r_squared(self) -> float:
         """`r_squared`, adjusted for the degrees of freedom."""
         return summary.adj_r_squared(self._model)
+
+    @property
+    def var_corr(self) -> Table:
+        """The variances of the random effects: `grp`, `var1`, `var2`, `vcov` and `sdcor`."""
+        return random_effects.var_corr(self._model)
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Give the random effects of the groups: their conditional modes, by grouping factor.
+
+        Examples
+        --------
+        >>> fit = gf.lmer("Reaction ~ Days + (Days | Subject)", gf.datasets.load("sleepstudy"))
+        >>> fit.ranef()["Subject"].loc["308"].round(1).to_dict()
+        {'(Intercept)': 2.3, 'Days': 9.2}
+        """
+        return random_effects.ranef(self._model)
+
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """Give the standard deviations of `ranef`, were the other parameters known, as lme4 does.
+
+        Examples
+        --------
+        >>> fit = gf.lmer("Reaction ~ Days + (Days | Subject)", gf.datasets.load("sleepstudy"))
+        >>> fit.ranef_se()["Subject"].loc["308"].round(1).to_dict()
+        {'(Intercept)': 12.1, 'Days': 2.3}
+        """
+        return random_effects.ranef_se(self._model)
 
     def summary(self) -> Summary:
         """Report on the fit, in R's layout.
@@ -465,6 +493,8 @@ class Fit:
         se_fit: bool = False,
         interval: str | None = None,
         level: float = 0.95,
+        *,
+        exclude: str | Sequence[str] | None = None,
     ) -> Any:
         """Predict for new rows, with the knots and levels of the fit, or for the fitted rows.
 
@@ -478,6 +508,9 @@ class Fit:
             Whether to add standard errors.
         interval
             "confidence" or "profile" for the mean; "prediction" for a new normal response.
+        exclude
+            Terms to count as zero, whose columns are then not needed. "random" is every random
+            effect, and predicts for the population. A new group counts as zero, with a warning.
 
         Returns
         -------
@@ -492,9 +525,8 @@ class Fit:
              fit    lwr    upr
         0  21.25  20.12  22.38
         """
-        return predict.predict(
-            self._model, newdata, type, Uncertainty.read(se_fit, interval, level)
-        )
+        model = random_effects.excluding(self._model, exclude)
+        return predict.predict(model, newdata, type, Uncertainty.read(se_fit, interval, level))
 
     def effects(
         self,
@@ -505,6 +537,7 @@ class Fit:
         *,
         average: bool = False,
         level: float = 0.95,
+        exclude: str | Sequence[str] | None = None,
     ) -> Table:
         """Predict, with confidence limits, as one or more columns vary.
 
@@ -524,6 +557,8 @@ class Fit:
         average
             Whether to average the predictions over the fitted rows, each with its own values of the
             columns that are left, rather than hold those columns fixed.
+        exclude
+            As in `predict`. A bar counts as zero anyway, unless its groups vary or are given.
 
         Returns
         -------
@@ -540,7 +575,7 @@ class Fit:
         0  100  0.3295  0.2253  0.4537
         1  160  0.1810  0.1091  0.2849
         """
-        return effects.effects(self._model, variables, at, given, type, average, level)
+        return effects.effects(self._model, variables, at, given, type, average, level, exclude)
 
     def contrast(
         self,
@@ -551,6 +586,7 @@ class Fit:
         given: Settings | None = None,
         type: str = "link",
         level: float = 0.95,
+        exclude: str | Sequence[str] | None = None,
     ) -> Table:
         """Compare two settings of the predictors: `a` less `b`, with Wald limits.
 
@@ -567,6 +603,8 @@ class Fit:
             only if it interacts with one that is set, or for `type="response"`.
         type
             "link", or "response" for a difference of means or of risks.
+        exclude
+            As in `effects`.
 
         Returns
         -------
@@ -582,7 +620,7 @@ class Fit:
              fit      lwr   upr
         0  0.112  0.01229  1.02
         """
-        return effects.contrast(self._model, a, b, exponentiate, given, type, level)
+        return effects.contrast(self._model, a, b, exponentiate, given, type, level, exclude)
 
     def residuals(self, type: str | None = None) -> Any:
         """Give residuals on the data's index.

@@ -24,6 +24,7 @@ from gamformula.models.clogit import ClogitFit, clogit
 from gamformula.models.coxph import CoxFit, coxph
 from gamformula.models.hare import HareFit, HazardFit, hare
 from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
+from gamformula.models.mixed import GlmerFit, LmerFit, glmer, lmer
 from gamformula.models.polr import PolrFit, polr
 from gamformula.models.searched import AdaptiveFit
 from gamformula.models.survreg import SurvregFit, survreg
@@ -53,10 +54,12 @@ __all__ = [
     "GamformulaError",
     "GamformulaWarning",
     "GlmFit",
+    "GlmerFit",
     "HareFit",
     "HazardFit",
     "Link",
     "LmFit",
+    "LmerFit",
     "PolrFit",
     "Profile",
     "ProportionalHazardsTest",
@@ -82,9 +85,11 @@ __all__ = [
     "gamma",
     "gaussian",
     "glm",
+    "glmer",
     "hare",
     "inverse_gaussian",
     "lm",
+    "lmer",
     "load",
     "model_matrix",
     "negative_binomial",

@@ -13,7 +13,7 @@ from gamformula.design.labels import LazyLabels
 from gamformula.design.matrix import Design
 from gamformula.design.parametric import ParametricTerm, learn_parametric
 from gamformula.design.smooth_columns import naming
-from gamformula.design.term import Smooth
+from gamformula.design.term import RandomColumns
 from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Bar, Node
@@ -32,7 +32,7 @@ class _Names(LazyLabels):
         return len(self.term.effects) * len(self.term.levels)
 
     def _write(self) -> tuple[str, ...]:
-        return tuple(f"{self.term.label}.{j + 1}" for j in range(len(self)))
+        return tuple(map(f"{self.term.label}.".__add__, map(str, range(1, len(self) + 1))))
 
 
 def _groups(values: Sequence[Any]) -> Factor:
@@ -57,6 +57,10 @@ class BarTerm:
     slopes: tuple[ParametricTerm, ...]
     levels: Sequence[str]
 
+    varies_in_time = False
+    smoothed = ()
+    smooths = ()
+
     @property
     def label(self) -> str:
         return self.bar.label
@@ -66,8 +70,8 @@ class BarTerm:
         return self.bar.children
 
     @property
-    def smooths(self) -> tuple[Smooth, ...]:
-        return ()
+    def random(self) -> tuple[RandomColumns, ...]:
+        return (RandomColumns(self.label, 0, self.bar.grouping, self.effects, self.levels),)
 
     @cached_property
     def effects(self) -> tuple[str, ...]:

@@ -231,3 +231,8 @@ class TimeBlock(TableBlock):
 
 
 Block = DenseBlock | CodedBlock
+
+
+def zero_block(width: int, n_rows: int) -> IndicatorBlock:
+    """Columns of zeros, which cost one vector."""
+    return IndicatorBlock(codes=np.full(n_rows, width), n_levels=width + 1, levels=np.arange(width))

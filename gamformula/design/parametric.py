@@ -137,6 +137,7 @@ class ParametricTerm:
 
     varies_in_time = False
     smoothed = ()
+    random = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:

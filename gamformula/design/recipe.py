@@ -1,7 +1,7 @@
 """All that a design learnt from the training frame, and its replay on new rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import accumulate
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.bars import BarTerm
-from gamformula.design.blocks import Block, DenseBlock
+from gamformula.design.blocks import Block, DenseBlock, IndicatorBlock, zero_block
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator
 from gamformula.design.factors import as_factor, crossed, on_fitted_levels
@@ -33,7 +33,8 @@ from gamformula.lazy import cached_property
 class NewRows:
     """New data, ready for prediction. All but `complete` hold the complete rows only.
 
-    `notes` tells of rows that a transform made missing.
+    `notes` tells of rows that a transform made missing. `new_groups` has, by the label of some
+    random effects, their covariates in the rows of a new group, and else zeros: (effects, rows).
     """
 
     design: Design
@@ -43,6 +44,7 @@ class NewRows:
     response: Value | None = None
     strata: Factor | None = None
     notes: tuple[Note, ...] = ()
+    new_groups: Mapping[str, Floats] = field(default_factory=dict)
 
 
 def assemble(
@@ -52,11 +54,11 @@ def assemble(
     ready: Mapping[str, list[Block]],
     n_rows: int,
 ) -> Design:
-    """Set the terms' columns side by side. `ready` has the blocks of the smooth terms."""
+    """Set the terms' columns side by side. `ready` has the blocks of all but parametric terms."""
     blocks: list[Block] = [DenseBlock(np.ones((1, n_rows)))] if intercept else []
     first, moved = int(intercept), []
     for term in terms:
-        if not isinstance(term, ParametricTerm):
+        if term.label in ready or not isinstance(term, ParametricTerm):
             blocks += ready[term.label]
         elif n_rows * term.width > SMALL_CELLS and term.order is not None:
             # In `ns(x, 3):g` the columns of the coded blocks take turns.
@@ -78,6 +80,18 @@ def assemble(
     design.values[astray] = design.values[order[astray]]
     coded = tuple((places[at], block) for at, block in design.coded)
     return Design(design.values, positions[order], coded)
+
+
+def _new_groups(terms: Sequence[Term], ready: Mapping[str, list[Block]]) -> dict[str, Floats]:
+    found = {}
+    for term in terms:
+        blocks = (block for block in ready.get(term.label, ()) if isinstance(block, IndicatorBlock))
+        for own in term.random:
+            mine = [next(blocks) for _ in own.effects]
+            marks = np.array([b.scaled((b.codes == b.n_levels - 1).astype(float)) for b in mine])
+            if marks.any():
+                found[own.label] = marks
+    return found
 
 
 def smoother_inputs(terms: Sequence[Term], values: Mapping[str, Any]) -> dict[str, Floats]:
@@ -122,6 +136,8 @@ class Recipe:
         The formula's offsets, and `offset=` where it was an expression.
     loose_offset
         Whether `offset=` was given as values, which new rows cannot supply.
+    excluded
+        The labels of terms that a prediction counts as zero, and whose inputs it does not need.
     """
 
     formula: Formula
@@ -134,12 +150,24 @@ class Recipe:
     strata: tuple[Node, ...] = ()
     strata_levels: Sequence[str] = ()
     response_levels: Sequence[str] | None = None
+    excluded: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The labels of all columns."""
-        own = [name for term in self.terms for name in term.names]
-        return ("(Intercept)", *own) if self.intercept else tuple(own)
+        return sum((tuple(term.names) for term in self.bars), self.fixed_names)
+
+    @property
+    def counted(self) -> list[Term]:
+        """The terms that are not excluded."""
+        return [term for term in self.terms if term.label not in self.excluded]
+
+    @property
+    def unread(self) -> set[str]:
+        """The names that only excluded terms read."""
+        nodes = [*(node for term in self.counted for node in term.inputs), *self.offsets]
+        read = {name for node in (*nodes, *self.strata) for name in node.names()}
+        return {n for term in self.terms for node in term.inputs for n in node.names()} - read
 
     @property
     def bars(self) -> tuple[BarTerm, ...]:
@@ -199,10 +227,10 @@ class Recipe:
         evaluator = Evaluator(columns, environment, self.memory)
         outcome = self.formula.response
         if outcome is not None and not response:
-            is_timed = any(term.varies_in_time for term in self.terms)
+            is_timed = any(term.varies_in_time for term in self.counted)
             if not (is_timed and all(name in columns for name in outcome.names())):
                 outcome = None
-        nodes = [node for term in self.terms for node in term.inputs]
+        nodes = [node for term in self.counted for node in term.inputs]
         nodes += [*(self.strata if strata else ()), *(() if outcome is None else (outcome,))]
         with np.errstate(all="ignore"):
             values: dict[str, Any] = {node.label: evaluator.variable(node) for node in nodes}
@@ -216,14 +244,16 @@ class Recipe:
             if rows is not None:
                 values = {label: take(value, rows) for label, value in values.items()}
             found = None if outcome is None else as_value(take(values[outcome.label], None))
+            ready = self._blocks(values, found, int(complete.sum()))
             return NewRows(
-                self.design(values, found, int(complete.sum())),
+                assemble(self.terms, self.intercept, values, ready, int(complete.sum())),
                 total_offset(self._offset_parts(values)),
                 complete,
-                smoother_inputs(self.terms, values),
+                smoother_inputs(self.counted, values),
                 self._response(found) if response else None,
                 self._strata(values) if strata else None,
                 tuple(notes),
+                _new_groups(self.counted, ready),
             )
 
     def _offset_parts(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -233,14 +263,34 @@ class Recipe:
 
     def design(self, values: Mapping[str, Any], response: Value | None, n_rows: int) -> Design:
         """Make the columns from the values of the terms' inputs, by label."""
-        ready = {}
+        ready = self._blocks(values, response, n_rows)
+        return assemble(self.terms, self.intercept, values, ready, n_rows)
+
+    def _blocks(
+        self, values: Mapping[str, Any], response: Value | None, n_rows: int
+    ) -> dict[str, list[Block]]:
+        ready: dict[str, list[Block]] = {}
         for term in self.terms:
-            if not isinstance(term, ParametricTerm):
+            if term.label in self.excluded:
+                ready[term.label] = [zero_block(len(term.names), n_rows)]
+            elif not isinstance(term, ParametricTerm):
                 given = [as_value(take(values[node.label], None)) for node in term.inputs]
                 if term.varies_in_time and response is not None:
                     given.append(response)
                 ready[term.label] = term.blocks(given, n_rows)
-        return assemble(self.terms, self.intercept, values, ready, n_rows)
+        return ready
+
+    def without_excluded(self, design: Design) -> Design:
+        """Make zero the excluded terms' columns in a design that has them."""
+        for label in set(self.excluded):
+            at = self.term_columns[label]
+            others = np.delete(np.arange(design.width), at)
+            rest = design.select(others)
+            coded = [(others[own], block) for own, block in rest.coded]
+            coded.append((at, zero_block(len(at), design.n_rows)))
+            coded.sort(key=lambda pair: pair[0][0])
+            design = Design(rest.values, others[rest.positions], tuple(coded))
+        return design
 
     def _response(self, value: Value | None) -> Value | None:
         if self.response_levels is None:

@@ -15,9 +15,10 @@ from gamformula.design.blocks import (
     TableBlock,
     TimeBlock,
 )
+from gamformula.design.labels import CrossedLabels
 from gamformula.design.matrix import SWEPT_WIDTH
 from gamformula.design.smooth_bases import Basis, CurveBasis
-from gamformula.design.term import Smooth
+from gamformula.design.term import RandomColumns, Smooth
 from gamformula.design.values import Factor, Matrix, Surv, Value
 from gamformula.errors import GamformulaError, listing
 from gamformula.formula.nodes import Node, number_text
@@ -61,13 +62,18 @@ def used_levels(value: Value) -> tuple[str, ...] | None:
     return tuple(value.levels[code] for code in np.bincount(value.codes).nonzero()[0].tolist())
 
 
-def _codes(node: Node, value: Value, levels: tuple[str, ...]) -> Integers:
-    """Match a variable to the levels that were learnt."""
+def _matched(node: Node, value: Value, levels: tuple[str, ...]) -> tuple[Factor, Integers]:
+    """A variable as a factor, and its codes among the levels that were learnt; -1 for a new one."""
     if not isinstance(value, Factor):
         distinct, codes = np.unique(numbers(node, value), return_inverse=True)
         value = Factor(codes, tuple(map(number_text, distinct)))
     known = {level: code for code, level in enumerate(levels)}
-    codes = np.array([known.get(level, -1) for level in value.levels], dtype=np.intp)[value.codes]
+    codes = np.array([known.get(level, -1) for level in value.levels], dtype=np.intp)
+    return value, codes[value.codes]
+
+
+def _codes(node: Node, value: Value, levels: tuple[str, ...]) -> Integers:
+    value, codes = _matched(node, value, levels)
     if (codes < 0).any():
         new = listing(value.levels[code] for code in np.unique(value.codes[codes < 0]))
         raise GamformulaError(
@@ -140,6 +146,10 @@ class _Repeated:
     smoother: Smoother | None = None
 
     varies_in_time = False
+
+    @property
+    def random(self) -> tuple[RandomColumns, ...]:
+        return ()
 
     @property
     def smoothed(self) -> tuple[Node, ...]:
@@ -215,17 +225,40 @@ class RandomEffect(_Repeated):
     cells: Integers
     unit: float
 
+    @cached_property
+    def random(self) -> tuple[RandomColumns, ...]:
+        pairs = list(zip(self.inputs, self.levels, strict=False))
+        factors = tuple(known for _, known in pairs if known)
+        grouping = ":".join(node.label for node, known in pairs if known) or self.label
+        slope = ":".join(node.label for node, known in pairs if not known)
+        levels: Sequence[str] = ("",)
+        if factors:
+            picks = np.array(np.unravel_index(self.cells, list(map(len, factors)), order="F"))
+            levels = CrossedLabels(factors, picks, ("",) * len(factors), ":")
+        unit, found = self.unit * (self.by.unit if self.by else 1), []
+        for smooth in self.smooths:
+            by = smooth.label.removeprefix(self.label)[1:] or (
+                self.by.node.label if self.by else ""
+            )
+            effect = ":".join(filter(None, [slope, by])) or "(Intercept)"
+            found.append(
+                RandomColumns(smooth.label, smooth.first, grouping, (effect,), levels, unit)
+            )
+        return tuple(found)
+
     @staticmethod
     def read(
         nodes: Sequence[Node], values: Sequence[Value], levels: Sequence[tuple[str, ...] | None]
     ) -> tuple[Integers, Floats | None]:
-        """Give each row's combination and its product of numbers."""
+        """Give each row's combination, -1 where a level is new, and its product of numbers."""
         cells, size, slope = np.zeros(1, dtype=np.intp), 1, None
         for node, value, known in zip(nodes, values, levels, strict=False):
             if known is None:
                 slope = numbers(node, value) * (1.0 if slope is None else slope)
             else:
-                cells, size = cells + size * _codes(node, value, known), size * len(known)
+                codes = _matched(node, value, known)[1]
+                cells = np.where((cells < 0) | (codes < 0), -1, cells + size * codes)
+                size *= len(known)
         return cells if slope is None else np.broadcast_to(cells, slope.shape), slope
 
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
@@ -233,7 +266,7 @@ class RandomEffect(_Repeated):
             cells, slope = self.read(self.inputs, values, self.levels)
             width = len(self.cells)
             codes = self.cells.searchsorted(cells)
-            # A new combination of known levels has no column, and so the mean effect of zero.
+            # A new group has no column, and so the mean effect of zero.
             codes[self.cells.take(codes, mode="clip") != cells] = width
             scale = None if slope is None else slope / self.unit
             block = (GroupBlock if width >= SWEPT_WIDTH else IndicatorBlock)(

@@ -36,6 +36,28 @@ class Smooth:
     smoother: Smoother | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class RandomColumns:
+    """Random effects within a term: from its column `first`, each effect in all groups in turn.
+
+    Attributes
+    ----------
+    label
+        That of the bar, or of the smooth whose penalty gives their variance.
+    grouping, levels
+        The name of the grouping factor, and the labels of its groups.
+    unit
+        What a slope's covariate was divided by.
+    """
+
+    label: str
+    first: int
+    grouping: str
+    effects: tuple[str, ...]
+    levels: Sequence[str]
+    unit: float = 1.0
+
+
 class Term(Protocol):
     """A term that has learnt from the fitted rows. A frozen dataclass of plain data."""
 
@@ -54,6 +76,10 @@ class Term(Protocol):
     @property
     def smooths(self) -> tuple[Smooth, ...]:
         """Its smooth functions; none for a parametric term."""
+
+    @property
+    def random(self) -> tuple[RandomColumns, ...]:
+        """Its random effects. Their blocks mark a new group by their last code."""
 
     @property
     def varies_in_time(self) -> bool:

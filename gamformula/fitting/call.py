@@ -21,7 +21,7 @@ from gamformula.formula.terms import Formula, FormulaTerm, called
 from gamformula.formula.update import with_terms
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood
-from gamformula.solvers.problem import Control, Penalty, Problem, SmootherTerm
+from gamformula.solvers.problem import BarColumns, Control, Penalty, Problem, SmootherTerm
 from gamformula.solvers.solve import ALGORITHMS
 
 
@@ -54,6 +54,10 @@ class LikelihoodMaker:
         """The design that the likelihood reads."""
         return rows.design
 
+    def posed(self, problem: Problem) -> Problem:
+        """The problem, with the model's own choices of how to solve it."""
+        return problem
+
     def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Sequence[Note]:
         """Doubts about the response or the weights."""
         return ()
@@ -75,9 +79,19 @@ def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
             smoothers.append(SmootherTerm(smooth.label, columns, inputs, smooth.smoother))
         elif len(smooth.penalties):
             penalties.append(Penalty(smooth.label, columns, smooth.penalties, smooth.df))
-    likelihood = kind.likelihood(rows)
-    design, intercept = kind.design(rows), rows.recipe.intercept
-    return Problem(design, likelihood, rows.offset, (*penalties,), (*smoothers,), intercept)
+    likelihood, recipe = kind.likelihood(rows), rows.recipe
+    bars = tuple(
+        BarColumns(
+            term.label,
+            term.bar.grouping,
+            term.effects,
+            int(recipe.term_columns[term.label][0]),
+            len(term.levels),
+        )
+        for term in recipe.bars
+    )
+    terms = (*penalties,), (*smoothers,), recipe.intercept, bars
+    return kind.posed(Problem(kind.design(rows), likelihood, rows.offset, *terms))
 
 
 @dataclass(frozen=True, eq=False)

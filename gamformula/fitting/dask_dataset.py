@@ -242,6 +242,11 @@ class DaskDataset(Dataset):
         recipe: Recipe | None = None,
     ) -> Posed:
         kind.check_partitions()
+        if bars := [term.label for term in call.formula.terms if term.is_random]:
+            raise GamformulaError(
+                f"{bars[0]} needs the rows in memory. Fit a pandas DataFrame, or write the groups "
+                'as s(g, bs="re").'
+            )
         _refuse_call(call)
         if not isinstance(rows, _Counted | None):
             refuse_rows()

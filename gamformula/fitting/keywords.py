@@ -63,6 +63,8 @@ R_KEYWORDS = {
     "family": "Use gf.glm or gf.gam for a family.",
     "cluster": "Use fit.robust(cluster=...), or cluster() in the formula of a survival model.",
     "robust": "Use fit.robust().",
+    "REML": "Use reml= in gf.lmer.",
+    "nAGQ": "Use n_agq= in gf.glmer.",
 }
 
 

@@ -19,6 +19,7 @@ from gamformula.fitting.figure import Figure, stored_as
 from gamformula.fitting.scales import Scale
 from gamformula.fitting.training_data import TrainingData
 from gamformula.formula.expressions import parse_expression
+from gamformula.inference.group_sandwich import group_sandwich, independent_units
 from gamformula.inference.refit import restricted_to
 from gamformula.inference.sandwich import sandwich
 from gamformula.lazy import cached_property
@@ -26,6 +27,7 @@ from gamformula.likelihoods.base import Conventions, Likelihood
 from gamformula.likelihoods.families import Family
 from gamformula.reports.table import Table
 from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.solve import solve
@@ -216,8 +218,8 @@ class FittedModel:
 
     @cached_property
     def parametric(self) -> Integers:
-        """Positions of the coefficients that belong to no smooth."""
-        shown = np.ones(len(self.recipe.names), dtype=bool)
+        """Positions of the coefficients that belong to no smooth and no bar."""
+        shown = np.ones(len(self.recipe.fixed_names), dtype=bool)
         for _, columns in self.recipe.smooths:
             shown[columns] = False
         return np.flatnonzero(shown)
@@ -288,6 +290,8 @@ class FittedModel:
             return self.groups("cluster", robust.cluster)
         if rows.cluster is not None:
             return rows.cluster.codes
+        if self.recipe.bars:
+            return independent_units(self.solution.posed)
         return self.solution.posed.likelihood.units()
 
     @cached_property
@@ -299,6 +303,7 @@ class FittedModel:
         if self.call.robust is not None:
             return self.call.robust
         weighted = self.conventions.partial and self.call.keywords["weights"] is not None
+        weighted = weighted and not self.recipe.bars
         if self.data.rows.cluster is None and not (
             weighted and self.solution.posed.total(_n_fractional_weights)
         ):
@@ -309,13 +314,15 @@ class FittedModel:
         """Our kind of covariance, for any model of the same rows."""
         if self.robust is None:
             return solution.covariance * solution.dispersion
-        return sandwich(solution, self.robust.kind, self.clusters, self.robust.small_sample)
+        make = group_sandwich if solution.posed.bars else sandwich
+        return make(solution, self.robust.kind, self.clusters, self.robust.small_sample)
 
     @cached_property
     def null(self) -> Solution:
         """The fit of the model with no terms."""
         if self.recipe.intercept or not self.kind.null_has_intercept:
-            return restricted_to(self.data.tested, np.arange(int(self.recipe.intercept)))
+            whole = self.solution if self.recipe.bars else self.data.tested
+            return restricted_to(whole, np.arange(int(self.recipe.intercept)))
         posed = self.solution.posed
         constant = Design.of_columns(np.ones((1, posed.n_rows)))
         return solve(Problem(constant, posed.likelihood, posed.offset, intercept=True), Control())
@@ -360,14 +367,45 @@ class FittedModel:
     def n_parameters(self) -> float:
         return self.solution.n_parameters
 
+    @stored_as("uncertainty")
+    def uncertainty(self) -> Uncertainty | None:
+        """In a linear model with bars, what gives each combination its degrees of freedom."""
+        if not self.recipe.bars or (variances := self.solution.variances) is None:
+            return None
+        if (known := variances.uncertainty) is None or self.robust is None:
+            return known
+        count = len(np.unique(np.asarray(self.clusters)))
+        return Uncertainty(known.root, np.eye(known.root.shape[1])[None] * np.sqrt(2 / (count - 1)))
+
+    @stored_as("likelihood")
+    def likelihood_kind(self) -> str:
+        """What `loglik` is: "restricted" or "integrated" over the effects of bars, or "plain"."""
+        variances = self.solution.variances if self.recipe.bars else None
+        if variances is None or variances.loglik is None:
+            return "plain"
+        return "restricted" if variances.restricted else "integrated"
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.likelihood_kind == "restricted"
+
+    def df_of(self, weights: Floats) -> Floats:
+        """The degrees of freedom of each row of `weights @ params`, for its Wald limits."""
+        if (known := self.uncertainty) is None:
+            return np.full(len(weights), self.t_df)
+        return known.df(weights)
+
     @property
     def df_residual(self) -> float:
+        if self.likelihood_kind != "plain":
+            return _plain(self.nobs - self.n_parameters)
         return self.nobs - self.edf
 
     @property
     def t_df(self) -> float:
         """The degrees of freedom of intervals: t for least squares, and normal otherwise."""
-        return self.df_residual if self.conventions.least_squares else np.inf
+        exact = self.conventions.least_squares and not self.recipe.bars
+        return self.df_residual if exact else np.inf
 
     @property
     def aic(self) -> float:

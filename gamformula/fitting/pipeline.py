@@ -74,7 +74,11 @@ def fit_quietly(
     with np.errstate(all="ignore"):
         built, problem, notes = dataset.pose(kind, call, rows, recipe)
         names = built.recipe.names
-        if near is None:
+        if problem.bars:
+            if call.keywords["start"] is not None and near is None:
+                raise GamformulaError("A model with bars finds its own start. Leave start= out.")
+            start = None
+        elif near is None:
             start = _given_start(call.keywords["start"], names, problem)
         else:
             start = _start_near(near, names, problem)

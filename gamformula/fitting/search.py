@@ -137,5 +137,12 @@ def search_with(
     if unknown := [name for name in keywords if name not in DEFAULTS]:
         hint = suggestion(unknown[0], [*KEYWORDS, *DEFAULTS])
         raise GamformulaError(f"This search has no keyword {unknown[0]}=.{hint}")
+    if bars := [
+        term.label for term in (*search.formula.terms, *search.keep.terms) if term.is_random
+    ]:
+        raise GamformulaError(
+            f"A search for knots compares models at fixed variances, so it cannot take {bars[0]}. "
+            'Write the groups as s(g, bs="re"), or fit s(x) beside the bar.'
+        )
     call = call.changed(search.with_terms(search.kept_terms), dataset.columns, keywords)
     return announced(search_quietly(kind, call, dataset, search))

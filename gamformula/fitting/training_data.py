@@ -10,6 +10,8 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame
 from gamformula.fitting.dataset import Dataset
+from gamformula.inference.marginal_profile import is_marginal
+from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.refit import for_tests
 from gamformula.lazy import cached_property
 from gamformula.solvers.solution import Solution
@@ -30,7 +32,9 @@ class TrainingData:
     @cached_property
     def tested(self) -> Solution:
         """The solution that term tables and profiles start from."""
-        return for_tests(self.solution)
+        if is_marginal(self.solution):
+            return by_maximum_likelihood(self.solution)
+        return self.solution if self.solution.posed.bars else for_tests(self.solution)
 
     @property
     def shown_rows(self) -> Integers:

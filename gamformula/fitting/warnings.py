@@ -17,12 +17,14 @@ def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
     for smooth, columns in recipe.smooths:
         for column in columns:
             labels[column] = smooth.label
-    theta = solution.theta
+    for bar in solution.posed.bars:
+        labels[bar.first : bar.first + len(bar.columns)] = [bar.label] * len(bar.columns)
+    theta, bars = solution.theta, [bar.label for bar in solution.posed.bars]
     own = solution.working.parts(lambda part: part.likelihood.notes(part.at(theta)))
     notes = [*solution.notes, *dict.fromkeys(note for part in own for note in part)]
     if solution.ascent.runaway is not None:
         notes.append(Note("no-estimate", _no_estimate(solution, labels)))
-    elif not solution.converged and not solution.notes:
+    elif not solution.converged and all(note.subject in bars for note in solution.notes):
         notes.append(Note("not-converged", _not_converged(solution)))
     elif not notes and (text := _numerical(solution, labels)):
         notes.append(Note("inaccurate", text))

@@ -14,7 +14,7 @@ from gamformula.solvers.solution import Solution
 
 def _statistic(small: Solution, large: Solution) -> float:
     """The drop in deviance, scaled by the larger model's dispersion."""
-    if large.posed.likelihood.conventions.holds_extra:
+    if large.posed.likelihood.conventions.holds_extra or large.posed.bars:
         return 2 * (large.loglik - small.loglik)
     return float(np.float64(small.deviance - large.deviance) / large.dispersion)
 

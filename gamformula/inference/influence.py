@@ -8,6 +8,7 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
+from gamformula.likelihoods.base import Point
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.solution import Solution
 
@@ -34,19 +35,32 @@ def leverage(solution: Solution) -> Floats:
 
 
 @np.errstate(all="ignore")
-def parameter_changes(solution: Solution) -> Floats:
-    """About how far each parameter falls when each row is left out: shape (rows, parameters)."""
+def scores_along(solution: Solution, directions: Floats) -> Floats:
+    """Each row's score along some directions in the working parameters: (rows, directions)."""
     likelihood, at = solution.working.likelihood, solution.at
-    if likelihood.conventions.models_mean:
-        room = 1 - leverage(solution)
-        pull = likelihood.residuals(at, "deviance") * np.sqrt(likelihood.working(at).weight)
-        scores: Floats = np.zeros((len(room), len(at.params)))
-        scores[:, : at.design.width] = (
-            at.design.dense() * np.where(room > 0, pull / room, 0)[:, None]
-        )
-    else:
-        scores = likelihood.row_scores(at)
-    return solution.coordinates.outer(solution.inverse @ scores.T).T
+    if at.design.time_blocks:
+        return likelihood.row_scores(at) @ directions
+    # A score is linear in the columns, so those of many groups need not be written out.
+    own, extra = np.split(directions, [at.design.width])
+    count = directions.shape[1]
+    design = Design.of_columns(at.design.matmat(own).T)
+    scores = likelihood.row_scores(Point(design, at.eta(), np.append(np.zeros(count), at.extra)))
+    return scores[:, :count] + scores[:, count:] @ extra
+
+
+@np.errstate(all="ignore")
+def parameter_changes(solution: Solution, wanted: Integers) -> Floats:
+    """About how far these parameters fall when each row is left out: shape (rows, wanted)."""
+    likelihood, at = solution.working.likelihood, solution.at
+    picks = np.zeros((len(wanted), solution.posed.size))
+    picks[np.arange(len(wanted)), wanted] = 1
+    directions = solution.inverse @ solution.coordinates.pull(picks).T
+    if not likelihood.conventions.models_mean:
+        return scores_along(solution, directions)
+    room = 1 - leverage(solution)
+    pull = likelihood.residuals(at, "deviance") * np.sqrt(likelihood.working(at).weight)
+    moves = at.design.matmat(directions[: at.design.width])
+    return moves * np.where(room > 0, pull / room, 0)[:, None]
 
 
 @np.errstate(all="ignore")
@@ -71,11 +85,13 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
     else:
         scores = likelihood.row_scores(at).T
         cooks = (scores * (solution.inverse @ scores)).sum(axis=0)
+    # As in lme4, the random effects of bars are not among the coefficients that a row moves.
+    random = solution.edf_by_parameter[solution.posed.n_fixed : solution.posed.design.width]
     return {
         "hat": hat,
         "std_resid": residual / np.sqrt(scale * room),
         "stud_resid": studentised,
-        "cooks_d": cooks / solution.edf,
+        "cooks_d": cooks / (solution.edf - random.sum()),
     }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, listing
+from gamformula.inference.nesting import is_nested
 from gamformula.inference.tails import chi_squared_tail
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.problem import Control, Problem
@@ -21,7 +22,7 @@ def for_likelihood(solution: Solution) -> Problem:
             f"{listing(s.label for s in problem.smoothers)} maximises no likelihood, so beside "
             "random effects there is no likelihood ratio. Use a Wald test, or a spline: s(x)."
         )
-    return replace(problem.holding_smoothness(), reml=False)
+    return replace(problem.holding_smoothness(), reml=False, kenward_roger=False)
 
 
 def by_maximum_likelihood(solution: Solution) -> Solution:
@@ -30,6 +31,28 @@ def by_maximum_likelihood(solution: Solution) -> Solution:
     if variances is None or not (variances.restricted or variances.loglik is None):
         return solution
     return solve(for_likelihood(solution), Control())
+
+
+def n_variances(solution: Solution) -> int:
+    """How many variances the bars have, their covariances aside."""
+    return sum(len(bar.effects) for bar in solution.posed.bars)
+
+
+def is_nested_with_bars(small: Solution, large: Solution) -> bool:
+    """Whether each part of the smaller model, fixed and random, lies within the larger's."""
+
+    def effects(solution: Solution) -> list[set[tuple[frozenset[str], str]]]:
+        return [
+            {(frozenset(bar.grouping.split(":")), effect) for effect in bar.effects}
+            for bar in solution.posed.bars
+        ]
+
+    def fixed(solution: Solution) -> Solution:
+        problem = solution.problem.holding_smoothness()
+        return solve(problem.select(np.arange(problem.n_fixed)), Control())
+
+    within = all(any(own <= other for other in effects(large)) for own in effects(small))
+    return within and is_nested(fixed(small), fixed(large))
 
 
 def boundary_tail(statistic: Floats, df: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError
+from gamformula.inference.group_sandwich import group_codes
 from gamformula.inference.influence import leverage
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
@@ -82,6 +83,8 @@ class Resample:
     copies
         By the label of a random effect, the number of groups that each coefficient stands for.
         Copies of a group have equal effects, so they share one, which is penalised once for each.
+    drawn_from
+        The units, where they are groups of rows.
     """
 
     rows: Integers | None
@@ -89,6 +92,7 @@ class Resample:
     likelihood: Likelihood | None = None
     has_own_strata: bool = False
     copies: Mapping[str, Integers] = field(default_factory=dict)
+    drawn_from: "Units | None" = None
 
     def split(self, codes: Integers) -> Integers:
         """Carry codes of the fitted rows over, so that no two drawn units share one."""
@@ -105,11 +109,26 @@ class Resample:
         own[~is_first] = codes.max() + 1 + np.unique(parts[~is_first], return_inverse=True)[1]
         return own
 
+    def _draws(self, groups: Integers) -> Integers | None:
+        """Which draw of its group each row belongs to; None if units hold only parts of groups."""
+        if self.drawn_from is None or self.drawn_from.owners(groups) is None:
+            return None
+        parts = self.split(groups)
+        origins = np.zeros(parts.max() + 1, dtype=np.intp)
+        origins[parts] = groups[self.rows]
+        order = origins.argsort(kind="stable")
+        draws = np.empty(len(order), dtype=np.intp)
+        draws[order] = np.arange(len(order)) - origins[order].searchsorted(origins[order])
+        return draws[parts]
+
     def of(self, problem: Problem) -> Problem:
         """The same model for this data set."""
         if self.rows is not None:
             whole, own = problem.likelihood, problem.likelihood.units()
+            pairs = zip(problem.bars, group_codes(problem), strict=True)
+            bars = tuple(replace(bar, copies=self._draws(codes)) for bar, codes in pairs)
             problem = problem.take(self.rows, None if own is None else self.split(own))
+            problem = replace(problem, bars=bars) if bars else problem
             if self.has_own_strata:
                 strata = self.strata(cast(Integers, whole.centring_groups()))
                 problem = replace(problem, likelihood=problem.likelihood.with_strata(strata))
@@ -227,7 +246,7 @@ class Units:
         shifts = self._sizes.cumsum()[chosen] - sizes.cumsum()
         units = np.repeat(np.arange(len(chosen)), sizes)
         rows = self._in_order[shifts[units] + np.arange(len(units))]
-        return Resample(rows, units, None, self._hold_strata, copies)
+        return Resample(rows, units, None, self._hold_strata, copies, self)
 
     def recounted(self, counts: Floats | Integers) -> Resample:
         """The data set in which each unit stands for this many subjects."""
@@ -278,11 +297,12 @@ def _draws_ignore_weights(likelihood: Likelihood) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FromModel:
-    """Draws a response from the fitted distribution."""
+    """Draws a response from the fitted distribution, with new effects at the positions `random`."""
 
     likelihood: Likelihood
     at: Point
     dispersion: float
+    random: slice | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> "FromModel":
@@ -291,7 +311,9 @@ class FromModel:
             raise GamformulaError(
                 "The fit has no residual degrees of freedom, and so no dispersion to draw with."
             )
-        return cls(solution.working.likelihood, solution.at, solution.dispersion)
+        levels = solution.working.design.levels
+        random = slice(levels[0], levels[-1] + 1) if solution.posed.bars else None
+        return cls(solution.working.likelihood, solution.at, solution.dispersion, random)
 
     @property
     def notes(self) -> list[str]:
@@ -312,7 +334,17 @@ class FromModel:
     @np.errstate(all="ignore")
     def response(self, rng: np.random.Generator) -> Likelihood:
         """The likelihood of one draw."""
-        return self.likelihood.simulate(self.at, self.dispersion, rng)
+        if self.random is None:
+            return self.likelihood.simulate(self.at, self.dispersion, rng)
+        params = self.at.params.copy()
+        params[self.random] = rng.normal(0, np.sqrt(self.dispersion), len(params[self.random]))
+        at = replace(self.at, params=params)
+        if not np.isfinite(self.likelihood.evaluate(at, information=False).deviance):
+            raise GamformulaError(
+                "New random effects take the mean out of the range of the family, so no response "
+                "can be drawn. Use a link such as the log, which has no such limit."
+            )
+        return self.likelihood.simulate_about(self.at, at, self.dispersion, rng)
 
     def __call__(self, rng: np.random.Generator) -> Resample:
         return Resample(None, likelihood=self.response(rng))

@@ -195,6 +195,10 @@ def smooth_table(
         if information is not None and chosen and not rough.all():
             block = information.select(columns).dense()
             rank = _reference_rank(solution.covariance, problem.ridge, columns)
+            if problem.bars:
+                # Only the working problem has the penalty of the bars.
+                own = np.flatnonzero(np.isin(solution.coordinates.kept, columns))
+                rank = _reference_rank(solution.inverse, solution.working.ridge, own)
             whole = _truncated_wald(estimate, block, rank)
         else:
             whole = estimate.form(damped=chosen)

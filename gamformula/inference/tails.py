@@ -26,16 +26,21 @@ def f_tail(statistic: ArrayLike, df: ArrayLike, df_residual: ArrayLike) -> Float
     return np.where((df > 0) & (statistic >= 0), tail, np.nan)
 
 
-def two_sided(statistic: ArrayLike, df: float = np.inf) -> Floats:
+def two_sided(statistic: ArrayLike, df: Floats | float = np.inf) -> Floats:
     """The p-value of a t or z statistic."""
     below = -np.abs(np.asarray(statistic, dtype=float))
-    return np.asarray(2 * (special.ndtr(below) if np.isinf(df) else special.stdtr(df, below)))
+    return np.asarray(2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df, below)))
+
+
+def cutoffs(level: float, df: Floats | float) -> Floats:
+    """The multiples of a standard error that give two-sided intervals of this level."""
+    upper = (1 + level) / 2
+    return np.where(np.isinf(df), special.ndtri(upper), special.stdtrit(df, upper))
 
 
 def cutoff(level: float, df: float = np.inf) -> float:
-    """The multiple of a standard error that gives a two-sided interval of this level."""
-    upper = (1 + level) / 2
-    return float(special.ndtri(upper) if np.isinf(df) else special.stdtrit(df, upper))
+    """The same, for one interval."""
+    return float(cutoffs(level, df))
 
 
 def limit_labels(level: float) -> list[str]:

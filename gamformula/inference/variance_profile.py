@@ -32,12 +32,13 @@ class VarianceProfile:
     effects in question. The component is then one parameter, and the others are free.
     """
 
+    found_better = False
+
     def __init__(self, solution: Solution, component: Component) -> None:
         assert solution.variances is not None
         best, self.term = solution.variances.optimum, component.term
         self.surface, self.shape, self.kind = best.surface, best.shape, len(component.effects)
-        conventions = solution.posed.likelihood.conventions
-        self.has_dispersion = conventions.estimated_dispersion and conventions.dispersion_counts
+        self.has_dispersion = solution.posed.likelihood.conventions.has_residual_variance
         rest = best.rest
         if self.has_dispersion and not len(rest):
             rest = np.array([np.log(solution.dispersion)])
@@ -53,9 +54,10 @@ class VarianceProfile:
         own = rows @ factor * np.sqrt(solution.dispersion)
         sizes = np.linalg.norm(own, axis=1)
         if self.kind == 2:
-            self.estimate = float(np.clip(own[0] @ own[1] / sizes.prod(), -1, 1))
+            self.centre = float(np.clip(own[0] @ own[1] / (sizes.prod() or np.nan), -1, 1))
         else:
-            self.estimate = float(sizes[0] if self.kind else np.sqrt(solution.dispersion))
+            self.centre = float(sizes[0] if self.kind else np.sqrt(solution.dispersion))
+        self.estimate = np.array([self.centre])
         self.start = self.shape.pack(inside, rest)
         scale = block_diag(self.shape.scale(inside), self.surface.scale(inside, rest))
         self.step = float(np.abs(scale[self.span, self.span]).max())
@@ -68,7 +70,7 @@ class VarianceProfile:
         if self.kind == 1:
             self.step *= abs(float(self.rows[0, 0])) * np.sqrt(solution.dispersion)
         else:
-            self.step = 0.2 if self.kind else self.estimate / np.sqrt(solution.posed.nobs)
+            self.step = 0.2 if self.kind else self.centre / np.sqrt(solution.posed.nobs)
 
     def _own_parameters(self, factor: Floats) -> Floats:
         turned = self.turn.T @ factor
@@ -122,26 +124,42 @@ class VarianceProfile:
         if self.scale.size:
             search.descend(self.scale, 200)
         self.visits.append((value, search.x))
+        self.found_better |= search.value < self.least - 1e-3
         return max(search.value - self.least, 0.0)
+
+    def rises(self, points: Floats) -> Floats:
+        """The rise at each row of `points`; NaN outside the component's range."""
+        values, rises = points[:, 0], np.full(len(points), np.nan)
+        valid = [values > 0, values >= 0, np.abs(values) <= 1][self.kind]
+        for row in np.abs(values - self.centre).argsort():
+            rises[row] = self.rise(float(values[row])) if valid[row] else np.nan
+        return rises
+
+    def grid(self, reach: float, size: int) -> Floats:
+        """Values about the estimate, out to where z is `reach` or the range ends."""
+        low, high = (self.limit(side, reach) for side in (-1, 1))
+        high = min(high, self.centre + 100 * self.step)
+        centre = 0.0 if np.isnan(self.centre) else self.centre
+        return np.union1d(*(np.linspace(centre, end, size // 2 + 1) for end in (low, high)))
 
     def limit(self, side: int, cutoff: float) -> float:
         """Where the root of the rise reaches `cutoff`, below (-1) or above (1) the estimate."""
         from scipy.optimize import brentq
 
-        if np.isnan(self.estimate):
+        if np.isnan(self.centre):
             # A correlation with an effect that does not vary is as likely to be anything.
             return float(side)
         end = float(side) if self.kind == 2 else np.inf if side > 0 else 0.0
-        known = {self.estimate: -cutoff}
+        known = {self.centre: -cutoff}
 
         def gap(value: float) -> float:
             if value not in known:
                 known[value] = float(np.sqrt(self.rise(value))) - cutoff
             return known[value]
 
-        inside = self.estimate
+        inside = self.centre
         for doubling in range(DOUBLINGS):
-            trial = self.estimate + side * cutoff * self.step * 2**doubling
+            trial = self.centre + side * cutoff * self.step * 2**doubling
             if side * (trial - end) >= 0:
                 trial = end if self.kind else inside / 2
             if np.isnan(gap(trial)):

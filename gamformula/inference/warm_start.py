@@ -35,7 +35,9 @@ class WarmStart:
 
     @classmethod
     def of(cls, solution: Solution, hold_smoothness: bool) -> "WarmStart | None":
-        """None if the solution is irregular, or its smooths need more than Newton's steps."""
+        """None if the solution is irregular, or its terms need more than Newton's steps."""
+        if solution.posed.bars:
+            return None
         held = hold_smoothness or not solution.working.penalties
         regular = solution.converged and solution.ascent.runaway is None
         if not (held and regular and solution.dispersion > 0) or solution.posed.smoothers:

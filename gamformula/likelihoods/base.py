@@ -64,6 +64,11 @@ class Conventions:
     quadratic: bool = False
     quasi: bool = False
 
+    @property
+    def has_residual_variance(self) -> bool:
+        """Whether a dispersion is a parameter of the model, beside any variances of groups."""
+        return self.estimated_dispersion and (self.dispersion_counts or self.quasi)
+
 
 @dataclass(eq=False, slots=True)
 class Point:
@@ -296,6 +301,12 @@ class Likelihood(ABC):
     def monotone_sides(self, design: Design) -> Floats:
         """For each column, the side (+1, -1; else 0) on which the likelihood surely never falls."""
         return np.zeros(design.width)
+
+    def simulate_about(
+        self, estimate: Point, at: Point, dispersion: float, rng: np.random.Generator
+    ) -> Self:
+        """As `simulate`, but with whatever is estimated from the response taken at `estimate`."""
+        return self.simulate(at, dispersion, rng)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         """The same likelihood for a response drawn from the model."""

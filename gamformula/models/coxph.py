@@ -127,6 +127,7 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         newdata
             The predictors, held fixed from time zero. Without the columns of the strata, each row
             gets a curve in every stratum. By default there is one row, at the sample's means.
+            Without the columns of its groups, a bar counts as zero.
         conf_type, level
             As in `gf.survfit`.
 

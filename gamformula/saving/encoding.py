@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gamformula.design.grouped import sparse_matrix
 from gamformula.errors import GamformulaError
 from gamformula.formula.expressions import parse_expression
 from gamformula.formula.nodes import Node
@@ -171,6 +172,10 @@ def _parts(value: Any) -> Parts | None:
             return "period", {"ordinal": value.ordinal, "freq": value.freqstr}
         case pd.Interval():
             return "interval", {n: getattr(value, n) for n in ("left", "right", "closed")}
+    if getattr(value, "format", None) in ("csr", "csc") and hasattr(value, "tocoo"):
+        listed = value.tocoo()
+        parts = {"values": listed.data, "rows": listed.row, "columns": listed.col}
+        return "sparse", parts | {"shape": listed.shape}
     return _pandas_parts(value)
 
 
@@ -188,6 +193,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "duration": lambda nanoseconds: pd.Timedelta(nanoseconds),
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "interval": lambda left, right, closed: pd.Interval(left, right, closed),
+    "sparse": sparse_matrix,
     "frame": _frame,
     "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
     "multi-index": lambda levels: pd.MultiIndex.from_arrays(levels),

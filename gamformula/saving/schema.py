@@ -7,6 +7,7 @@ field needs a default. Any other change needs a new `VERSION`, and an upgrade fr
 from dataclasses import dataclass
 from typing import Any
 
+from gamformula.design.bars import BarTerm
 from gamformula.design.extents import Extent
 from gamformula.design.labels import CrossedLabels, NumberLabels
 from gamformula.design.memory import Memory
@@ -28,6 +29,7 @@ from gamformula.fitting.estimates import Estimates
 from gamformula.fitting.figure import Figure
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.search_options import Search
+from gamformula.formula.nodes import Bar
 from gamformula.formula.terms import Formula, FormulaTerm
 from gamformula.inference.concordance import Concordance
 from gamformula.likelihoods.base import Conventions
@@ -41,9 +43,13 @@ from gamformula.smooths.running_lines import RunningLines, SuperSmoother
 from gamformula.smooths.thin_plate import Surface
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.curves import FittedCurve
+from gamformula.solvers.group_inverse import SparseInverse
+from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.spline_path import Path, Step
 from gamformula.survival.baseline import Baseline
+from gamformula.tools.mixed_summary import variance_method
 from gamformula.tools.new_rows import blind_spots, column_means
+from gamformula.tools.random_effects import conditional_errors, effect_factors
 from gamformula.tools.summary import footnotes, summary
 from gamformula.tools.term_pictures import Layout, term_layouts
 from gamformula.tools.typical_values import extents
@@ -83,6 +89,8 @@ FIGURES: tuple[Figure[Any], ...] = (
         footnotes,
         summary,
     ),
+    *(FittedModel.uncertainty, FittedModel.likelihood_kind, effect_factors, conditional_errors),
+    variance_method,
 )
 RECORDS = {
     "formula": Record(Formula, "text response terms offsets intercept removed notes"),
@@ -90,7 +98,7 @@ RECORDS = {
     "recipe": Record(
         Recipe,
         "formula terms intercept columns memory offsets loose_offset strata strata_levels "
-        "response_levels",
+        "response_levels excluded",
     ),
     "memory": Record(Memory, "kinds summaries states obstacles functions"),
     "extent": Record(Extent, "name kind discrete marks typical levels"),
@@ -108,6 +116,10 @@ RECORDS = {
         RandomEffect, "label inputs penalties by df smoother levels cells unit"
     ),
     "time-varying term": Record(TimeVarying, "label inputs penalties by df smoother basis"),
+    "bar": Record(Bar, "effects variables groups"),
+    "bar term": Record(BarTerm, "bar intercept slopes levels"),
+    "sparse inverse": Record(SparseInverse, "root sides middle"),
+    "uncertainty": Record(Uncertainty, "root slopes kenward_roger"),
     "by": Record(By, "node unit levels first"),
     "axis": Record(Axis, "centre scale period"),
     "lines": Record(Lines, "penalties"),
@@ -129,7 +141,7 @@ RECORDS = {
         Conventions,
         "estimated_dispersion absorbs_constant holds_extra residual_types dispersion_counts "
         "sum_of_squares depends_on_design least_squares models_mean partial "
-        "weights_count_subjects",
+        "weights_count_subjects quadratic quasi",
     ),
     "risk sets": Record(RiskSets, "ranks strata runs last before events"),
     "jumps": Record(Jumps, "log_hazard relative_variance slopes"),

@@ -76,6 +76,10 @@ class Covariance:
         """A matrix F with V = F F', except among the levels of grouping factors."""
         return self.root
 
+    def full_factor(self) -> Floats:
+        """A matrix F with V = F F'. With many groups it is large."""
+        return self.root if self.swept is None else square_root(self.dense())
+
     def select(self, positions: Integers) -> "Covariance":
         """The covariance of some of the parameters."""
         if isinstance(self.swept, SparseInverse):
@@ -102,7 +106,8 @@ class Covariance:
         if loadings is not None:
             swept = swept.mapped(loadings.sparse(size))
         if len(root) != size:
-            swept = swept.mapped(sparse_matrix(1.0, kept, np.arange(size), (len(root), size)))
+            places, firsts = np.unique(kept, return_index=True)
+            swept = swept.mapped(sparse_matrix(1.0, places, firsts, (len(root), size)))
         return Covariance(root, swept)
 
     def of_combinations(self, weights: Floats) -> Floats:

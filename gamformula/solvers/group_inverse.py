@@ -80,11 +80,17 @@ class SparseInverse:
     def diagonal(self) -> Floats:
         """The diagonal."""
         each = np.arange(self.root.shape[0])
-        return self.entries(each, each)
+        owners = np.repeat(each, np.diff(self.root.indptr))
+        return np.bincount(owners, self.root.data**2, len(each)) + self._shared(each, each)
 
     def entries(self, rows: Integers, columns: Integers) -> Floats:
         """The entries at these pairs of positions."""
-        found = np.asarray(self.root[rows].multiply(self.root[columns]).sum(axis=1), float).ravel()
+        own = self.root[rows].multiply(self.root[columns]).sum(axis=1)
+        return np.asarray(own).ravel() + self._shared(rows, columns)
+
+    def _shared(self, rows: Integers, columns: Integers) -> Floats:
+        """The same, of the part that has `middle`."""
+        found = np.zeros(len(rows))
         if not len(self.middle) or not len(rows):
             return found
         starts, values, places = self.sides.indptr, self.sides.data, self.sides.indices

@@ -72,6 +72,7 @@ class BarColumns:
     """The columns of a random-effect term: from `first`, each effect in all groups in turn.
 
     The effects of a group are normal, with a covariance matrix that is to be estimated.
+    In a resample, `copies` says of each row which draw of its group it belongs to, from 0 up.
     """
 
     label: str
@@ -79,6 +80,7 @@ class BarColumns:
     effects: tuple[str, ...]
     first: int
     n_groups: int
+    copies: Integers | None = None
 
     @property
     def columns(self) -> Integers:
@@ -102,6 +104,8 @@ class Problem:
         The random-effect terms, whose columns are the last.
     reml
         Whether the variances of a linear gaussian model maximise the restricted likelihood.
+    kenward_roger
+        Whether the covariance of its coefficients gets Kenward and Roger's adjustment.
     n_points
         The number of points by which random effects are integrated out; one is Laplace's method.
     """
@@ -116,6 +120,7 @@ class Problem:
     intercept: bool = False
     bars: tuple[BarColumns, ...] = ()
     reml: bool = True
+    kenward_roger: bool = False
     n_points: int = 1
 
     def parts(self, compute: Callable[["Problem"], T]) -> list[T]:
@@ -258,4 +263,8 @@ class Problem:
             likelihood=self.likelihood.take(rows, units),
             offset=None if self.offset is None else self.offset[rows],
             smoothers=tuple(replace(s, inputs=s.inputs[:, rows]) for s in self.smoothers),
+            bars=tuple(
+                bar if bar.copies is None else replace(bar, copies=bar.copies[rows])
+                for bar in self.bars
+            ),
         )

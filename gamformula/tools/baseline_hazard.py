@@ -8,6 +8,7 @@ import pandas as pd
 
 from gamformula.design.frames import as_frame
 from gamformula.design.matrix import Design
+from gamformula.design.recipe import NewRows
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel
@@ -22,6 +23,7 @@ from gamformula.survival.survfit import SurvivalCurves
 from gamformula.tools.new_rows import column_means, target_of
 from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction, point_at, posed_point
+from gamformula.tools.random_effects import for_population
 
 
 @stored_as("baseline")
@@ -43,6 +45,8 @@ def predict_expected(model: FittedModel, newdata: Any, type: str, wanted: Uncert
     """Predict the "expected" events in each row's follow-up, or the "survival" through it."""
     wanted.allow("confidence")
     target = target_of(model, newdata, response=True, strata=True)
+    if wanted:
+        _refuse_new_groups(target.rows)
     rows, times = target.rows, right_censored(model.recipe.formula, target.rows.response)
     strata = None if rows.strata is None else rows.strata.codes
     total, variance, gradient = baseline_of(model).expected(
@@ -79,6 +83,10 @@ def basehaz(model: FittedModel, centered: bool) -> Table:
 def survfit(model: FittedModel, newdata: Any, conf_type: str, level: float) -> SurvivalCurves:
     """Predict a survival curve, with pointwise limits, for each row of `newdata`."""
     baseline, levels = baseline_of(model), model.recipe.strata_levels
+    if model.recipe.bars and newdata is not None:
+        groups = {n for term in model.recipe.bars for node in term.bar.groups for n in node.names()}
+        newdata = as_frame(newdata)
+        model = for_population(model, [name for name in groups if name in newdata], None)
     at, labels, strata = _subjects(model, newdata)
     if strata is not None or not model.recipe.strata:
         codes = np.zeros(len(labels), dtype=np.intp) if strata is None else strata
@@ -98,6 +106,14 @@ def survfit(model: FittedModel, newdata: Any, conf_type: str, level: float) -> S
         )
     heading = f"Survival predicted by a Cox model: {model.call.formula.text}\n"
     return SurvivalCurves(curves, tuple(label for label, *_ in wanted), heading, conf_type, level)
+
+
+def _refuse_new_groups(rows: NewRows) -> None:
+    if rows.new_groups:
+        raise GamformulaError(
+            f"Limits for survival cannot allow for a new group of {listing(rows.new_groups)}. For "
+            "a group whose effects are zero, leave its column out, or exclude the term."
+        )
 
 
 def _subjects(model: FittedModel, newdata: Any) -> tuple[Point, list[str], Any]:
@@ -123,6 +139,7 @@ def _subjects(model: FittedModel, newdata: Any) -> tuple[Point, list[str], Any]:
             f"Rows {listing(frame.index[~rows.complete])} of newdata have a missing value, so "
             "they have no curve. Fill them in or drop them."
         )
+    _refuse_new_groups(rows)
     labels = frame.index if frame.index.is_unique else range(len(frame))
     strata = None if rows.strata is None else rows.strata.codes
     return point_at(model, rows), list(map(str, labels)), strata

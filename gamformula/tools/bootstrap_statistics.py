@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.blocks import sum_by
 from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.empirical import unit_scores
+from gamformula.inference.group_sandwich import group_sandwich
+from gamformula.inference.influence import scores_along
 from gamformula.inference.profile import Profiler
 from gamformula.inference.replicates import Refitter, Unfitted
 from gamformula.inference.resamples import Resample, Units
@@ -74,7 +77,8 @@ class OfParameters:
             covariance = found.covariance * found.dispersion
             if (robust := model.robust) is not None:
                 clusters = None if model.clusters is None else resample.split(model.clusters)
-                covariance = sandwich(found, robust.kind, clusters, robust.small_sample)
+                make = group_sandwich if found.posed.bars else sandwich
+                covariance = make(found, robust.kind, clusters, robust.small_sample)
         return np.sqrt(covariance.of_combinations(self._gradients(found.params)).diagonal())
 
     def _profiler(self, solution: Solution, column: int) -> Profiler:
@@ -103,6 +107,12 @@ class OfParameters:
         """The infinitesimal jackknife, shape (units, statistics)."""
         solution = self.model.solution
         gradients = solution.coordinates.pull(self._gradients(solution.params))
+        if solution.posed.bars:
+            # The score of a group's own effects is zero, so only that of the others is left.
+            directions = solution.inverse @ gradients.T
+            directions[solution.working.design.levels] = 0
+            along = scores_along(solution, directions)[units.rows]
+            return sum_by(units.codes, along.T, len(units)).T
         scores = unit_scores(solution.working, solution.theta, units)
         pull = solution.working.ridge * solution.theta
         for penalty in solution.working.penalties:

@@ -19,6 +19,7 @@ from gamformula.inference.splits import Splits
 from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
+from gamformula.tools.random_groups import check_units
 from gamformula.tools.resampled_fits import FittedRows, scored
 
 KINDS = ("folds", "subsample", "bootstrap")
@@ -113,7 +114,7 @@ def _has_closed_form(model: FittedModel, units: Units, loss: object) -> bool:
     """Whether leaving one row out changes nothing but a least-squares solution."""
     solution, memory = model.solution, model.recipe.memory
     learns = model.call.search or memory.summaries or any(memory.states.values())
-    smooths = solution.posed.penalties or solution.posed.smoothers
+    smooths = solution.working.penalties or solution.posed.smoothers
     linear = (
         model.conventions.sum_of_squares
         and model.kind.scales(model)["response"].transform is IDENTITY
@@ -228,7 +229,14 @@ def validation_run(
         if _is_labels(folds):
             raise GamformulaError("Give either a fold for each row or groups=, not both.")
         clusters = model.groups("groups", groups)
-    units = Units.of(model.solution, model.clusters if clusters is None else clusters)
+    clusters = model.clusters if clusters is None else clusters
+    if not _is_labels(folds):
+        check_units(model, clusters, "Cross-validation", "give a fold for each row")
+    if kind == "bootstrap" and model.recipe.bars:
+        raise GamformulaError(
+            'With random effects, a group drawn twice would count as one. Use kind="subsample".'
+        )
+    units = Units.of(model.solution, clusters)
     splits = _splits(model, units, folds, one_of("kind", kind, KINDS), repeats, entropy(seed))
     units, one_each = splits.units, splits.n_folds == len(splits.units)
     if one_each and name in RANKINGS and units.groups is None:

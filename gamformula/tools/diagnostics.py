@@ -62,7 +62,7 @@ def influence(model: FittedModel) -> pd.DataFrame:
 def dfbeta(model: FittedModel) -> pd.DataFrame:
     """Give, for each row, how much larger each coefficient is with it than without it."""
     shown = model.estimable(model.parametric)
-    changes = parameter_changes(model.solution)[:, shown]
+    changes = parameter_changes(model.solution, shown)
     return model.data.by_row(changes, list(model.index(shown)))  # type: ignore[no-any-return]
 
 
@@ -81,5 +81,7 @@ def vif(model: FittedModel) -> Table:
     if model.estimates.aliased.any():
         aliased = listing(model.index(np.flatnonzero(model.estimates.aliased)))
         raise GamformulaError(f"The inflation is infinite: {aliased} is aliased. Drop it first.")
-    table = variance_inflation(model.covariance, model.recipe.term_columns)
+    bars = [term.label for term in model.recipe.bars]
+    terms = {label: at for label, at in model.recipe.term_columns.items() if label not in bars}
+    table = variance_inflation(model.covariance, terms)
     return Table(table, "Generalised variance inflation factors")

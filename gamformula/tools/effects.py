@@ -14,6 +14,7 @@ from gamformula.formula.response import response_label
 from gamformula.reports.table import Table
 from gamformula.tools.new_rows import check_estimable
 from gamformula.tools.prediction import Prediction, linear_predictor, on_scale
+from gamformula.tools.random_effects import for_population
 from gamformula.tools.typical_values import (
     bystanders,
     check_strata,
@@ -48,6 +49,7 @@ def effects(
     type: str,
     average: bool,
     level: float,
+    exclude: object = None,
 ) -> Table:
     """Predict, with confidence limits, as one or more columns vary."""
     type, level = one_of("type", type, ("response", "link")), fraction("level", level)
@@ -55,6 +57,7 @@ def effects(
     varied = _varied(model, variables, at)
     if twice := varied.keys() & fixed.keys():
         raise GamformulaError(f"{listing(twice)} cannot both vary and be given. Use at=.")
+    model = for_population(model, [*fixed, *varied], exclude)
     check_strata(model, (name for name, values in (fixed | varied).items() if len(values) > 1))
     grid = pd.MultiIndex.from_product([*(fixed | varied).values()], names=[*fixed, *varied])
     settings, scale = grid.to_frame(index=False), model.kind.scales(model)[type]
@@ -67,6 +70,7 @@ def effects(
         f"Held at {', '.join(filter(None, held))}" if any(held) else "",
         "Averaged over the fitted rows" if average else "",
         reference_text(model),
+        _zero_text(model),
     ]
     return _beside(settings.drop(columns=single).loc[found.index], found, lines)
 
@@ -135,6 +139,7 @@ def contrast(
     given: Settings | None,
     type: str,
     level: float,
+    exclude: object = None,
 ) -> Table:
     """Compare two settings of the predictors: `a` less `b`, with Wald limits."""
     level, type = fraction("level", level), one_of("type", type, ("link", "response"))
@@ -145,6 +150,7 @@ def contrast(
         )
     sides = {"a": a, "b": b, "given": {} if given is None else given}
     first, second, shared = (read_settings(model, *side) for side in sides.items())
+    model = for_population(model, [*first, *second, *shared], exclude)
     lengths = {len(values) for side in (first, second, shared) for values in side.values()}
     if len(lengths - {1}) > 1:
         raise GamformulaError(f"The lists must be equally long, not {listing(sorted(lengths))}.")
@@ -169,6 +175,7 @@ def contrast(
         f"{what}, with {100 * level:g}% confidence limits",
         f"{_settings_text(first)} against {_settings_text(second)}",
         f"Otherwise {', '.join(filter(None, held))}" if any(held) else "",
+        _zero_text(model),
     ]
     return _beside(pd.DataFrame(listed, found.index), found, lines)
 
@@ -181,9 +188,19 @@ def _at(model: FittedModel, settings: dict[str, list[Any]], count: int, scale: S
     rows = replace(model.recipe, loose_offset=False).replay(frame, model.call.environment)
     if not rows.complete.all():
         raise GamformulaError(f"At {_settings_text(settings)}: {' '.join(map(str, rows.notes))}")
+    if rows.new_groups:
+        raise GamformulaError(
+            f"At {_settings_text(settings)} there is a group that the fit has not seen, whose "
+            "effect cannot be compared. Leave the groups out of the settings."
+        )
     if scale.transform is not IDENTITY and model.recipe.loose_offset:
         raise GamformulaError("A mean needs the offset. Put offset() in the formula.")
     return replace(linear_predictor(model, rows), transform=scale.transform)
+
+
+def _zero_text(model: FittedModel) -> str:
+    labels = dict.fromkeys(model.recipe.excluded)
+    return f"Counted as zero: {listing(labels)}" if labels else ""
 
 
 def _settings_text(settings: Mapping[str, list[Any]]) -> str:

@@ -10,14 +10,17 @@ from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.dispersion import POWERS, DispersionProfiler
 from gamformula.inference.empirical import empirical_limits
+from gamformula.inference.mixed_tests import denominator
 from gamformula.inference.profile import Profiler
-from gamformula.inference.tails import chi_squared_tail, cutoff, f_tail, limit_labels
+from gamformula.inference.tails import chi_squared_tail, cutoff, cutoffs, f_tail, limit_labels
+from gamformula.inference.variance_profile import VarianceProfile
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.constraint import linear_function
 from gamformula.solvers.covariance import inverse_form
 from gamformula.solvers.solution import Solution
 from gamformula.tools.quantities import Quantity, derived, named, of_expression, stacked
+from gamformula.tools.variance_components import component_named, component_profile
 
 METHODS = {"profile": "Profile-likelihood", "wald": "Wald", "empirical": "Empirical-likelihood"}
 
@@ -49,16 +52,22 @@ def read_quantities(model: FittedModel, parm: object, of: object) -> list[Quanti
         return named(model, None) if of is None else derived(model, of)
     found = []
     for name in parm if isinstance(parm, Iterable) and not isinstance(parm, str) else [parm]:
-        if isinstance(name, str) and name in POWERS and name not in model.estimates.labels:
-            nothing = linear_function(np.zeros((1, len(model.estimates.labels))))
+        nothing = linear_function(np.zeros((1, len(model.estimates.labels))))
+        if (component := component_named(model, name)) is not None:
+            found.append(Quantity(component, nothing, is_variance=True))
+        elif isinstance(name, str) and name in POWERS and name not in model.estimates.labels:
             found.append(Quantity(name, nothing, exponential=True, power=POWERS[name]))
         else:
             found += named(model, [name])
     return found
 
 
-def profiler_of(model: FittedModel, quantity: Quantity) -> Profiler | DispersionProfiler:
+def profiler_of(
+    model: FittedModel, quantity: Quantity
+) -> Profiler | DispersionProfiler | VarianceProfile:
     """What traces the profile likelihood of a quantity."""
+    if quantity.is_variance:
+        return component_profile(model, quantity.label)
     if quantity.power:
         return DispersionProfiler(model.solution, quantity.power)
     solution = solution_for(model, quantity)
@@ -82,18 +91,24 @@ def check_profile(model: FittedModel) -> None:
 
 def limits_of(model: FittedModel, quantity: Quantity, level: float, method: str) -> Floats:
     """The limits on the scale of the quantity's function."""
-    position, reach = quantity.position, cutoff(level, np.inf if quantity.power else model.t_df)
-    if quantity.power:
+    position, is_scale = quantity.position, quantity.power or quantity.is_variance
+    reach = cutoff(level, np.inf if is_scale else model.t_df)
+    if is_scale:
         one_of(f"For {quantity.label}, method", method, ["profile"])
     if quantity.is_aliased(model):
         return np.full(2, np.nan)
     # The profile of a least-squares coefficient is a parabola.
-    parabola = model.conventions.least_squares and position is not None
+    parabola = model.conventions.least_squares and position is not None and not model.recipe.bars
     if method == "wald" or (method == "profile" and parabola and not model.is_robust):
         value, jacobian = quantity.function(model.params)
         error = np.sqrt(model.covariance.of_combinations(jacobian)[0, 0])
-        return value[0] + np.array([-reach, reach]) * error
+        return value[0] + np.array([-1, 1]) * cutoffs(level, model.df_of(jacobian)) * error
     if method == "empirical":
+        if model.recipe.bars:
+            raise GamformulaError(
+                "Empirical likelihood needs estimating equations that add over independent units, "
+                'which a model with random effects lacks. Use method="profile", or bootstrap().'
+            )
         solution = solution_for(model, quantity)
         return empirical_limits(solution, quantity.working(solution), level, model.clusters)
     profiler = profiler_of(model, quantity)
@@ -150,7 +165,10 @@ def wald_test(model: FittedModel, hypotheses: str | Sequence[str]) -> WaldTest:
         )
     if (jacobian[:, model.estimates.diverging != 0]).any():
         warn("A Wald test means nothing for an infinite estimate. Use a likelihood-ratio test.")
-    if np.isinf(model.t_df):
+    left, factor = model.t_df, 1.0
+    if model.uncertainty is not None:
+        left, factor = denominator(model.uncertainty, jacobian)
+    if np.isinf(left):
         return WaldTest(tuple(texts), statistic, df, np.inf, float(chi_squared_tail(statistic, df)))
-    p_value = float(f_tail(statistic / df, df, model.t_df))
-    return WaldTest(tuple(texts), statistic / df, df, model.t_df, p_value)
+    ratio = factor * statistic / df
+    return WaldTest(tuple(texts), ratio, df, left, float(f_tail(ratio, df, left)))

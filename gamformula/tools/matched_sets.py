@@ -20,7 +20,7 @@ from gamformula.tools.plot import Names, draw_influence
 def influence_of_sets(solution: Solution) -> SetInfluence:
     """The leverage of each row and set, and how far each set moves the estimate."""
     return set_influence(
-        cast(Conditional, solution.posed.likelihood), solution.at, solution.inverse.root
+        cast(Conditional, solution.posed.likelihood), solution.at, solution.inverse.full_factor()
     )
 
 

@@ -12,7 +12,7 @@ from gamformula.inference import term_tables
 from gamformula.inference.bootstrap_test import bootstrap_p_value
 from gamformula.inference.nesting import is_nested
 from gamformula.reports.table import Table
-from gamformula.tools import term_tests
+from gamformula.tools import mixed_tests, term_tests
 from gamformula.tools.term_tests import analysis_title, shared_columns, table_of_tests, tester_for
 
 
@@ -77,6 +77,8 @@ def anova(
     if len(fits) == 1:
         return term_tests.anova(fits[0], test, 1)
     _check_same_likelihood(fits)
+    if any(fit.recipe.bars for fit in fits):
+        return mixed_tests.between_fits(fits, test, n, seed, n_jobs)
     largest = max(fits, key=lambda fit: fit.edf)
     tester = tester_for(largest, test, simulated=test == "bootstrap")
     pairs = [(a, b) if b.edf >= a.edf else (b, a) for a, b in pairwise(fits)]

@@ -41,7 +41,9 @@ def target_of(
     if newdata is None:
         own = model.data.rows
         complete = np.ones(own.design.n_rows, dtype=bool)
-        rows = NewRows(own.design, own.offset, complete, own.smoother_inputs)
+        counted = {smooth.label for term in model.recipe.counted for smooth in term.smooths}
+        inputs = {label: x for label, x in own.smoother_inputs.items() if label in counted}
+        rows = NewRows(model.recipe.without_excluded(own.design), own.offset, complete, inputs)
         return Target(
             replace(rows, response=own.response, strata=own.strata), model.data.by_row, False
         )
@@ -49,6 +51,7 @@ def target_of(
     rows = (recipe or model.recipe).replay(frame, model.call.environment, **parts)
     for note in rows.notes:
         warn(note)
+    warn_of_new_groups(model, rows, frame.index)
     if recipe is None:
         check_estimable(model, rows.design, frame.index[rows.complete])
 
@@ -56,6 +59,17 @@ def target_of(
         return on_index(values, frame.index, rows.complete, columns)
 
     return Target(rows, wrap, is_new=True)
+
+
+def warn_of_new_groups(model: FittedModel, rows: NewRows, index: pd.Index) -> None:
+    """Say which rows are in a group that the fit has not seen."""
+    groupings = {own.label: own.grouping for term in model.recipe.terms for own in term.random}
+    by_factor = {groupings[label]: marks.any(axis=0) for label, marks in rows.new_groups.items()}
+    for grouping, is_new in by_factor.items():
+        warn(
+            f"The fit has not seen the {grouping} of rows {listing(index[rows.complete][is_new])}. "
+            "A new group's effects count as zero, and their variance widens any limits."
+        )
 
 
 @stored_as("column_means")

@@ -16,15 +16,18 @@ from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Name
+from gamformula.inference.tails import cutoff
 from gamformula.plots.canvas import Axes, Panels, Target, one_or_all, panels
 from gamformula.plots.diagnostics import autocorrelations, residual_diagnostics, unit_influence
 from gamformula.plots.inference import forest
+from gamformula.plots.random_effects import caterpillars
 from gamformula.plots.terms import draw_pictures
 from gamformula.survival.survfit import SurvivalCurves, survfit
 from gamformula.tools import diagnostics
 from gamformula.tools.intervals import confint
 from gamformula.tools.predict import Uncertainty, predict
 from gamformula.tools.quantities import named
+from gamformula.tools.random_effects import for_population, ranef, ranef_se
 from gamformula.tools.search_plots import plot_path, plot_rao, summed_pictures
 from gamformula.tools.term_pictures import effect_pictures, term_layouts, term_pictures
 from gamformula.tools.typical_values import extent_of, extents, on_fitted_rows
@@ -63,7 +66,13 @@ def _plot_terms(
     every = list(model.recipe.term_columns)
     if model.call.search is not None and (summed := summed_pictures(model, terms, residuals)):
         return draw_pictures(summed, bands=bands, rugs=rug, zero=True, ax=ax)
-    labels = _few(every, "terms") if terms is None else [model.term(name) for name in terms]
+    bars = [term.label for term in model.recipe.bars]
+    fixed = [label for label in every if label not in bars]
+    if bars and terms is None and not fixed:
+        return _plot_random(model, ax)
+    labels = _few(fixed, "terms") if terms is None else [model.term(name) for name in terms]
+    if random := [label for label in labels if label in bars]:
+        raise GamformulaError(f'To draw {listing(random)}, use plot("caterpillar").')
     if lost := [label for label in labels if label not in term_layouts(model)]:
         problem = f"{listing(lost)} has several columns and no variable to be drawn against."
         if len(lost) == len(labels):
@@ -99,8 +108,22 @@ def _plot_effects(
 
 def _predictors(model: FittedModel) -> list[str]:
     """The columns that the terms read."""
-    read = {name for term in model.recipe.terms for node in term.inputs for name in node.names()}
+    terms = for_population(model, (), None).recipe.counted
+    read = {name for term in terms for node in term.inputs for name in node.names()}
     return [name for name in extents(model) if name in read]
+
+
+def _plot_random(
+    model: FittedModel, ax: Target, terms: Names = None, level: float = 0.95
+) -> Axes | Panels:
+    modes, errors, reach = ranef(model), ranef_se(model), cutoff(level)
+    effects = {}
+    for grouping in modes if terms is None else (one_of("terms", name, modes) for name in terms):
+        for j, effect in enumerate(modes[grouping]):
+            fit, half = modes[grouping].iloc[:, j], reach * errors[grouping].iloc[:, j]
+            table = pd.DataFrame({"fit": fit, "lwr": fit - half, "upr": fit + half})
+            effects[grouping, str(effect)] = table
+    return caterpillars(effects, ax)
 
 
 def chosen_coefficients(model: FittedModel, terms: Names) -> list[str]:
@@ -249,6 +272,7 @@ _PLOTS: dict[str, Any] = {
     "terms": _plot_terms,
     "effects": _plot_effects,
     "forest": _plot_forest,
+    "caterpillar": _plot_random,
     "diagnostics": _plot_diagnostics,
     "influence": _plot_influence,
     "autocorrelation": _plot_autocorrelation,

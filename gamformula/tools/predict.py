@@ -13,7 +13,7 @@ from gamformula.errors import GamformulaError, fraction, one_of, warn
 from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY
-from gamformula.inference.tails import cutoff
+from gamformula.inference.tails import cutoffs
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
 
@@ -103,9 +103,17 @@ def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floa
         return prediction.limits(wanted.level)
     if wanted.interval == "profile":
         return prediction.profile_limits(wanted.level)
-    reach = cutoff(wanted.level, prediction.model.t_df)
+    recipe = prediction.model.recipe
+    if absent := [
+        term.label for term in recipe.terms if term.random and term not in recipe.counted
+    ]:
+        raise GamformulaError(
+            f"A new response varies with its group, so its limits cannot exclude {absent[0]}. For "
+            "a response in a new group, give a label that the fit has not seen."
+        )
+    reach = cutoffs(wanted.level, prediction.df)
     spread = np.sqrt(prediction.se**2 + _noise(prediction.model, target))
-    return prediction.values + np.outer([-reach, reach], spread)
+    return prediction.values + np.outer([-1, 1], reach * spread)
 
 
 def _noise(model: FittedModel, target: Target) -> Floats | float:

@@ -12,9 +12,10 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows
 from gamformula.design.term import Term
+from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY, Measure, Scale, Transform
-from gamformula.inference.tails import cutoff
+from gamformula.inference.tails import cutoffs
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
 from gamformula.solvers.covariance import Covariance
@@ -22,6 +23,7 @@ from gamformula.solvers.solution import Curve
 from gamformula.tools.intervals import check_profile, limits_of
 from gamformula.tools.new_rows import column_means
 from gamformula.tools.quantities import Quantity
+from gamformula.tools.random_effects import effect_factors
 
 # Each fitted curve of a local smoother, with the inputs at which it is read.
 Curves = Sequence[tuple[Curve, Floats]]
@@ -50,6 +52,7 @@ class Prediction:
     columns: Integers | None = None
     curves: Curves = ()
     other_variance: Floats | float = 0.0
+    new_groups: Floats | float = 0.0
 
     @cached_property
     def _measured(self) -> tuple[Floats, Floats, Floats]:
@@ -66,7 +69,7 @@ class Prediction:
         variance = joint_variance(covariance, self.design, in_eta, in_extra, self.centre)
         for curve, inputs in self.curves:
             variance += in_eta**2 * self.model.dispersion * curve.variance(inputs)
-        return np.sqrt(variance + self.other_variance)
+        return np.sqrt(variance + self.other_variance + in_eta**2 * self.new_groups)
 
     @property
     def values(self) -> Floats:
@@ -79,16 +82,29 @@ class Prediction:
 
     def limits(self, level: float) -> Floats:
         """Wald limits, symmetric before the transform: shape (2, rows)."""
-        return self.within(cutoff(level, self.model.t_df))
+        return self.within(cutoffs(level, self.df))
 
-    def within(self, reach: float) -> Floats:
+    @property
+    def df(self) -> Floats | float:
+        """The degrees of freedom of limits; with bars, those of each row's fixed part."""
+        if (known := self.model.uncertainty) is None:
+            return self.model.t_df
+        columns = np.arange(self.design.width) if self.columns is None else self.columns
+        fixed = np.flatnonzero(columns < len(known.root))
+        root = known.root[columns[fixed]]
+        shift = 0 if self.centre is None else self.centre[fixed] @ root
+        return known.df_of_spread(self.design.select(fixed).matmat(root) - shift)
+
+    def within(self, reach: Floats | float) -> Floats:
         """The limits at this many standard errors."""
-        return self._transformed(self._measured[0] + np.outer([-reach, reach], self._error))
+        return self._transformed(self._measured[0] + np.outer([-1, 1], reach * self._error))
 
     def profile_limits(self, level: float) -> Floats:
         """Profile-likelihood limits. Rows that are alike share their refits."""
         model, (values, _, in_extra) = self.model, self._measured
         check_profile(model)
+        if np.any(self.new_groups):
+            raise GamformulaError('A new group has no profile limits. Use interval="confidence".')
         slopes, width = self._slopes(), self.design.width
 
         def limits(row: int) -> Floats:
@@ -215,7 +231,11 @@ def linear_predictor(model: FittedModel, rows: NewRows, centre: Floats | None = 
         size = rows.design.squares_matvec(move**2) + shift**2 @ move**2
         eta[change**2 > 1e-10 * size] = np.nan
     curves = _curves_at(model, rows.smoother_inputs)
-    return Prediction(model, eta, rows.design, centre=centre, curves=curves)
+    unknown = sum(
+        ((effect_factors(model)[label].T @ marks) ** 2).sum(axis=0)
+        for label, marks in rows.new_groups.items()
+    )
+    return Prediction(model, eta, rows.design, centre=centre, curves=curves, new_groups=unknown)
 
 
 def on_scale(model: FittedModel, rows: NewRows, scale: Scale) -> dict[str | None, Prediction]:
@@ -255,5 +275,5 @@ def by_term(model: FittedModel, rows: NewRows) -> dict[str, Prediction]:
     columns, inputs = model.recipe.term_columns, rows.smoother_inputs
     return {
         term.label: of_terms(model, [term], rows.design.select(columns[term.label]), inputs)
-        for term in model.recipe.terms
+        for term in model.recipe.counted
     }

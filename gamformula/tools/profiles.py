@@ -70,8 +70,8 @@ def profile(model: FittedModel, parm: object, at: Any, of: object) -> Profile:
 
 
 def _joint_profile(model: FittedModel, pair: list[Quantity], at: Any) -> Profile:
-    if any(quantity.power for quantity in pair):
-        raise GamformulaError("The dispersion has no joint profile. Ask for it alone.")
+    if any(quantity.power or quantity.is_variance for quantity in pair):
+        raise GamformulaError("A dispersion or a variance has no joint profile. Ask for it alone.")
     solution = solution_for(model, *pair)
     functions = [quantity.working(solution) for quantity in pair]
     profiler = Profiler(solution, stacked(functions))

@@ -102,10 +102,10 @@ def zph(model: FittedModel, transform: Transform, terms: bool) -> ProportionalHa
 
 def _trend_directions(model: FittedModel, together: bool) -> dict[str, Floats]:
     """What `zph` tests, as directions in the working parameters."""
-    units, found = np.eye(len(model.params)), {}
+    units, found = np.eye(len(model.recipe.fixed_names), len(model.params)), {}
     for term, columns in zip(model.recipe.terms, model.recipe.term_columns.values(), strict=True):
         columns = model.estimable(columns)
-        if term.varies_in_time or not len(columns):
+        if term.varies_in_time or term in model.recipe.bars or not len(columns):
             continue
         if term.smooths:
             found[term.label] = model.params[None, columns] @ units[columns]

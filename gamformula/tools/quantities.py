@@ -32,6 +32,8 @@ class Quantity:
         The parameter, if the function just picks one.
     exponential
         Whether the function is the logarithm of what is reported.
+    is_variance
+        Whether it is a component of the variance of random effects, and not a function at all.
     power
         If not 0, the quantity is this power of the dispersion, and `function` is zero.
     """
@@ -41,6 +43,7 @@ class Quantity:
     position: int | None = None
     exponential: bool = False
     power: float = 0.0
+    is_variance: bool = False
 
     def working(self, solution: Solution) -> Function:
         """The same function of a solution's working parameters, which may lack held ones."""
@@ -108,6 +111,10 @@ def _one_name(model: FittedModel, name: object) -> list[Quantity]:
             return [_picker(key, labels[label], exponential=True)]
     for label, columns in model.recipe.term_columns.items():
         if _squeezed(label) == key:
+            if columns[0] >= len(model.recipe.fixed_names):
+                raise GamformulaError(
+                    f'{label} has variances, not coefficients. Name one as lme4 does: "sd_x|g".'
+                )
             if not np.isin(columns, shown).all():
                 raise GamformulaError(
                     f"{label} is a smooth, with no single coefficient. For its bands use "

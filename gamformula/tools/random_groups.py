@@ -1,15 +1,15 @@
 """What resampling must know of a fit's random effects."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from gamformula.arrays import Integers
+from gamformula.design.bars import BarTerm
 from gamformula.design.recipe import Recipe
 from gamformula.design.smooth_columns import RandomEffect
 from gamformula.design.term import Term
-from gamformula.design.values import Factor, Value
+from gamformula.design.values import Value
+from gamformula.errors import GamformulaError, listing
+from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Node
 
 
@@ -20,6 +20,8 @@ def grouped_effects(recipe: Recipe) -> list[RandomEffect]:
 
 def closed_inputs(term: Term) -> Sequence[Node]:
     """The inputs at whose new levels a term has no value: all but a random effect's groups."""
+    if isinstance(term, BarTerm):
+        return term.bar.variables
     return term.inputs[len(term.levels) :] if isinstance(term, RandomEffect) else term.inputs
 
 
@@ -28,14 +30,11 @@ def group_codes(term: RandomEffect, values: Sequence[Value]) -> Integers:
     return term.cells.searchsorted(term.read(term.inputs, values, term.levels)[0])
 
 
-def knowing_levels(term: RandomEffect, values: Sequence[Value]) -> RandomEffect:
-    """The same effect, which is zero at those levels of `values` that it was not fitted to."""
-    levels = tuple(
-        tuple(dict.fromkeys([*known, *value.levels]))
-        if known and isinstance(value, Factor)
-        else known
-        for known, value in zip(term.levels, values, strict=False)
-    )
-    before, after = ([len(known) for known in each if known] for each in (term.levels, levels))
-    places = np.unravel_index(term.cells, before, order="F")
-    return replace(term, levels=levels, cells=np.ravel_multi_index(places, after, order="F"))
+def check_units(model: FittedModel, clusters: Integers | None, tool: str, otherwise: str) -> None:
+    """Refuse to take the rows of crossed groups as independent."""
+    if model.recipe.bars and clusters is None:
+        labels = listing(term.label for term in model.recipe.bars)
+        raise GamformulaError(
+            f"{tool} takes whole groups, but those of {labels} "
+            f"link all the rows. Say which to take with groups=, or {otherwise}."
+        )

@@ -33,7 +33,6 @@ from gamformula.tools.random_groups import (
     closed_inputs,
     group_codes,
     grouped_effects,
-    knowing_levels,
 )
 
 # How a formula writes each response, whose columns are named here without their prefix.
@@ -186,14 +185,8 @@ class FittedRows:
         """
         kind, (call, dataset) = self.model.kind, self._posed(resample)
         if call.search is None:
-            fit = fit_quietly(kind, call, dataset)
-        else:
-            fit = _searched_again(kind, call, dataset, call.search)
-        recipe = fit.recipe
-        if known := {t.label: knowing_levels(t, self._inputs(t)) for t in grouped_effects(recipe)}:
-            terms = tuple(known.get(term.label, term) for term in recipe.terms)
-            fit = fit.revised(recipe=replace(recipe, terms=terms))
-        return fit
+            return fit_quietly(kind, call, dataset)
+        return _searched_again(kind, call, dataset, call.search)
 
     def _inputs(self, term: Term) -> list[Value]:
         """A term's variables on the fitted rows."""

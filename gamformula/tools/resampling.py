@@ -8,6 +8,7 @@ import pandas as pd
 from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError, listing, one_of, warn, whole_number
 from gamformula.fitting.model import FittedModel
+from gamformula.inference.group_sandwich import group_codes
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
 from gamformula.inference.resamples import (
     Draw,
@@ -19,7 +20,7 @@ from gamformula.inference.resamples import (
 from gamformula.likelihoods.densities import is_whole
 from gamformula.tools.bootstrap_result import Bootstrap, Plan
 from gamformula.tools.bootstrap_statistics import read_statistic
-from gamformula.tools.random_groups import grouped_effects
+from gamformula.tools.random_groups import check_units, grouped_effects
 from gamformula.tools.resampled_fits import FittedRows, response_columns
 
 KINDS = {"pairs": "Pairs", "parametric": "Parametric", "residual": "Residual"}
@@ -50,7 +51,12 @@ def _draw(model: FittedModel, kind: str, units: Units, notes: list[str]) -> Draw
                 "repeat each row by its weight instead."
             )
         return units.draw
-    if units.groups is not None and not units.are_strata:
+    if kind == "residual" and model.recipe.bars:
+        raise GamformulaError(
+            "Residuals leave out the variation between groups. With random effects, use "
+            'kind="pairs", which draws whole groups, or kind="parametric".'
+        )
+    if units.groups is not None and not units.are_strata and not model.recipe.bars:
         notes.append(
             f"The {kind} bootstrap treats the rows of a cluster as independent. To keep "
             'clusters whole, use kind="pairs".'
@@ -83,7 +89,15 @@ def bootstrap(
     if groups is not None and kind != "pairs":
         raise GamformulaError(f'groups= is for kind="pairs", not "{kind}".')
     clusters = model.clusters if groups is None else model.groups("groups", groups)
+    if kind == "pairs":
+        check_units(model, clusters, "The pairs bootstrap", 'use kind="parametric"')
     units, notes = Units.of(solution, clusters), list[str]()
+    for bar, codes in zip(solution.posed.bars, group_codes(solution.posed), strict=True):
+        if kind == "pairs" and units.owners(codes) is None:
+            notes.append(
+                f"Every resample has the same groups of {bar.label}, so errors are too small for "
+                'the intercept and for whatever differs between them. Use kind="parametric".'
+            )
     if not model.estimate_exists:
         notes.append("The estimate does not exist, so its bootstrap is not reliable.")
     if effects := [term.label for term in grouped_effects(model.recipe)]:
@@ -98,7 +112,10 @@ def bootstrap(
     plan = Plan(_draw(model, kind, units, notes), units, n, entropy(seed), n_jobs)
     drawn = f"{n:,} resamples of {units.description}" if kind == "pairs" else f"{n:,} resamples"
     lines = [f"{KINDS[kind]} bootstrap of {model.call.formula.text}", drawn]
-    if model.call.search is None and (held := [p.label for p in solution.working.penalties]):
+    bars = [bar.label for bar in solution.posed.bars]
+    if model.call.search is None and (
+        held := [p.label for p in solution.working.penalties if p.label not in bars]
+    ):
         lines.append(f"Smoothness is held at its estimate for {listing(held)}.")
     return Bootstrap(read_statistic(model, statistic), plan, "\n".join(lines), notes)
 

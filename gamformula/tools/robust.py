@@ -16,7 +16,7 @@ from gamformula.inference.sandwich import KINDS
 def robust(model: FittedModel, kind: str | None, cluster: Any) -> FittedModel:
     """Give the same model with a sandwich covariance."""
     conventions, data, known = model.conventions, model.data, model.estimates.notes
-    if kind is None and cluster is None:
+    if kind is None and cluster is None and not model.recipe.bars:
         kind = "HC3" if conventions.models_mean else "HC0"
     elif kind is None:
         kind = "HC1" if conventions.least_squares else "HC0"

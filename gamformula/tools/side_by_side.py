@@ -9,6 +9,7 @@ import pandas as pd
 from gamformula.errors import GamformulaError, warn
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.losses import losses_for
+from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.repetition import Seed, entropy
 from gamformula.inference.resamples import small_strata
 from gamformula.reports.table import Table, rounded_by_row
@@ -80,6 +81,13 @@ def compare(
     if shared and alike and all(fit.conventions.models_mean for fit in fits):
         figures["cp"] = _mallows(fits)
     figures |= {name: [getattr(fit, name) for fit in fits] for name in ("aic", "bic")}
+    if any(fit.recipe.bars for fit in fits):
+        # A restricted likelihood cannot be compared between models with different fixed effects.
+        full = [by_maximum_likelihood(fit.solution) for fit in fits]
+        figures["aic"] = [each.aic for each in full]
+        figures["bic"] = [np.log(s.posed.nobs) * s.n_parameters - 2 * s.loglik for s in full]
+        figures.pop("cp", None)
+        lines.append("aic and bic: by maximum likelihood, with random effects integrated out")
     if folds is not None:
         if loss is None:
             known = [losses_for(fit.solution.posed.likelihood) for fit in fits]

@@ -123,6 +123,11 @@ def _smooths_to_check(model: FittedModel) -> list[tuple[str, Integers]]:
 def simulate_df(model: FittedModel, term: str, n: int, seed: int | None) -> SimulatedDf:
     """Find a term's degrees of freedom as its mean drop in deviance when it has no effect."""
     label, n = model.term(term), whole_number("n", n, 2)
+    if model.recipe.bars:
+        raise GamformulaError(
+            "With random effects, a drop in deviance is no measure of a term. To test one by "
+            'simulation, use gf.anova(smaller, larger, test="bootstrap").'
+        )
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
     observed, drops = null_drops(model.solution, model.recipe.term_columns[label], n, rng)
     replicates = drops[~np.isnan(drops)]

@@ -13,6 +13,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pipeline import announced, refit
 from gamformula.formula.terms import Formula, FormulaTerm
 from gamformula.formula.update import with_terms
+from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.repetition import repeat
 from gamformula.inference.resamples import need_rows
@@ -35,9 +36,24 @@ class _Judge:
     fit: FittedModel
     moves: Sequence[Move]
     cost: float
+    has_bars: bool
+
+    def _by_likelihood(self, move: Move) -> tuple[float, float] | str:
+        """With random effects, every move estimates the variances again."""
+        try:
+            moved = refit(self.fit, move.applied(self.fit.call.formula))
+            before, after = (by_maximum_likelihood(each.solution) for each in (self.fit, moved))
+        except GamformulaError as error:
+            return str(error)
+        if not after.converged:
+            return "The fit did not converge."
+        df = round(after.n_parameters - before.n_parameters, 8)
+        return df, 2 * (before.loglik - after.loglik) + self.cost * df
 
     def __call__(self, number: int) -> tuple[float, float] | str:
         fit, move = self.fit, self.moves[number]
+        if self.has_bars:
+            return self._by_likelihood(move)
         base, columns = fit.data.tested, fit.recipe.term_columns
         try:
             if move.joining:
@@ -55,6 +71,19 @@ class _Judge:
         else:
             rise = (after - before) / base.dispersion
         return df if abs(df) > 1e-8 else 0.0, float(rise + self.cost * df)
+
+
+def _has_bars(scope: Scope) -> bool:
+    forms = (term for each in scope.alternatives.values() for form in each for term in form)
+    return any(term.is_random for term in (*scope.upper.terms, *forms))
+
+
+def _criterion(model: FittedModel, cost: float, scope: Scope) -> float:
+    """R's `extractAIC`, which for a mixed model is that of its fit by maximum likelihood."""
+    if not _has_bars(scope):
+        return extracted_aic(model.solution, cost)
+    solution = by_maximum_likelihood(model.solution)
+    return -2 * solution.loglik + cost * solution.n_parameters
 
 
 def _forms(model: FittedModel, variable: str, given: object) -> tuple[Form, ...]:
@@ -82,6 +111,9 @@ def _search_scope(model: FittedModel, scope: Any, alternatives: Any) -> Scope:
         raise GamformulaError('alternatives= must be a dict, such as {"x": ["x", "s(x, 4)"]}.')
     forms = {key: _forms(model, key, given) for key, given in (alternatives or {}).items()}
     grouping = tuple(term for term in formula.terms if is_grouping(term))
+    # The groups belong to the design of the study, so bars stay unless a lower scope is given.
+    if bounds.get("lower") is None:
+        lower = tuple(term for term in formula.terms if term.is_random)
     offered = [term for term in upper if not is_grouping(term)]
     found = Scope(lower + grouping, with_terms(formula, [*formula.terms, *offered]), forms)
     if absent := found.lacking(formula):
@@ -132,7 +164,9 @@ def _ranked(
         for move in scope.moves(model.call.formula)
         if {"both": True, "backward": move.leaving, "forward": move.joining}[direction]
     ]
-    judged = repeat(_Judge(model, moves, cost), len(moves), n_jobs, "Stepwise search")
+    judged = repeat(
+        _Judge(model, moves, cost, _has_bars(scope)), len(moves), n_jobs, "Stepwise search"
+    )
     idle, gaining = [], []
     for move, found in zip(moves, judged, strict=True):
         if isinstance(found, str):
@@ -172,7 +206,7 @@ def step(
     if not fit.estimates.converged:
         raise GamformulaError("step needs a first fit that converged. Raise max_iter.")
     cost, refused = _cost(criterion, fit.nobs), dict[str, str]()
-    path = [("", fit.edf, fit.deviance, extracted_aic(fit.solution, cost))]
+    path = [("", fit.edf, fit.deviance, _criterion(fit, cost, bounds))]
     seen = {frozenset(fit.call.formula.terms)}
     while True:
         for move, is_idle in _ranked(fit, bounds, direction, cost, n_jobs, refused):
@@ -180,7 +214,7 @@ def step(
             if frozenset(formula.terms) in seen:
                 continue
             moved = refit(fit, formula)
-            value = extracted_aic(moved.solution, cost)
+            value = _criterion(moved, cost, bounds)
             if moved.estimates.converged and (is_idle or value < path[-1][-1] - LEAST_GAIN):
                 break
         else:

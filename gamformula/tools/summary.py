@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Integers
+from gamformula.arrays import Floats, Integers
 from gamformula.errors import listing, plural
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.keywords import SIDES
@@ -16,6 +16,7 @@ from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report, Summary
 from gamformula.reports.table import Table
 from gamformula.tools.intervals import confint
+from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
 from gamformula.tools.search_results import search_footnotes
 
 # The short form of a fit lists at most this many coefficients.
@@ -31,17 +32,21 @@ def _heading(model: FittedModel) -> str:
     for name in SIDES:
         if (given := call.keywords[name]) is not None:
             lines.append(f"{name.title()}: {given if isinstance(given, str) else 'given'}")
-    return "\n".join(model.kind.heading(model, lines))
+    title, *lines = model.kind.heading(model, lines)
+    return "\n".join([mixed_title(model, title) if model.recipe.bars else title, *lines])
 
 
 def wald_columns(model: FittedModel, positions: Integers) -> pd.DataFrame:
     """The estimates at these positions with their tests, under the labels of R's glm."""
     estimates, errors = model.reported[positions], model.errors[positions]
-    df = model.df_residual if model.conventions.estimated_dispersion else np.inf
-    letter = "z" if np.isinf(df) else "t"
+    is_scaled = model.conventions.estimated_dispersion and model.likelihood_kind == "plain"
+    df: Floats | float = model.df_residual if is_scaled else np.inf
+    columns = {"Estimate": estimates, "Std. Error": errors}
+    if (known := model.uncertainty) is not None:
+        df = columns["df"] = known.df_of_spread(known.root[positions])
+    letter = "z" if known is None and np.isinf(df) else "t"
     with np.errstate(all="ignore"):
-        ratios = estimates / errors
-    columns = {"Estimate": estimates, "Std. Error": errors, f"{letter} value": ratios}
+        ratios = columns[f"{letter} value"] = estimates / errors
     columns[f"Pr(>|{letter}|)"] = two_sided(ratios, df)
     return pd.DataFrame(columns, index=model.index(positions))
 
@@ -60,7 +65,11 @@ def with_aliased(model: FittedModel, table: Table) -> Parts:
 
 def null_tests(model: FittedModel) -> Tests:
     """Test the model against that with no terms."""
-    if np.isnan(model.null_deviance) or (df := model.edf - model.null.edf) < 1e-8:
+    if (
+        model.recipe.bars
+        or np.isnan(model.null_deviance)
+        or (df := model.edf - model.null.edf) < 1e-8
+    ):
         return {}
     if model.null.posed.intercept and not model.recipe.intercept:
         if model.is_robust or not is_nested(model.null, model.solution):
@@ -116,6 +125,9 @@ def summary(model: FittedModel) -> Summary:
         coefficients = Table(
             wald_columns(model, model.estimable(model.parametric)), "Coefficients:"
         )
+    if model.recipe.bars:
+        layout = mixed_layout(model, layout, coefficients)
+        coefficients = layout.coefficients if layout.coefficients is not None else coefficients
     found = null_tests(model) if layout.tests is None else layout.tests
     values, columns = (
         np.array([*found.values()], float).reshape(-1, 3),
@@ -141,6 +153,8 @@ def brief(model: FittedModel) -> Report:
     lines = [f"({more:,} more in .coef)"] if more > 0 else []
     if smooths := [smooth.label for smooth, _ in model.recipe.smooths]:
         lines.append(f"Smooth terms: {listing(smooths, 8)}")
+    if model.recipe.bars:
+        lines.append(f"Standard deviations: {variance_text(model)}")
     figures = {"nobs": model.nobs, "edf": model.edf, "deviance": model.deviance, "AIC": model.aic}
     lines.append(
         ", ".join(f"{k} {significant(v, 5)}" for k, v in figures.items() if not np.isnan(v))
@@ -151,6 +165,7 @@ def brief(model: FittedModel) -> Report:
 def tidy(model: FittedModel, exponentiate: bool, conf_int: bool, level: float) -> Table:
     """Give a row for each coefficient, under the same column names for every model."""
     table = wald_columns(model, model.parametric)
+    df = table.pop("df") if "df" in table else None
     table.columns = pd.Index(["estimate", "std_error", "statistic", "p_value"])
     ratios = ["estimate"]
     if conf_int:
@@ -159,6 +174,8 @@ def tidy(model: FittedModel, exponentiate: bool, conf_int: bool, level: float) -
     if exponentiate:
         with np.errstate(over="ignore"):
             table[ratios] = np.exp(table[ratios].to_numpy())
+    if df is not None:
+        table["df"] = df
     return Table(table.rename_axis("term").reset_index())
 
 
@@ -194,4 +211,6 @@ def adj_r_squared(model: FittedModel) -> float:
     """`r_squared`, adjusted for the degrees of freedom."""
     if model.df_residual <= 0:
         return np.nan
-    return 1 - (1 - r_squared(model)) * (model.nobs - model.recipe.intercept) / model.df_residual
+    return 1 - (1 - r_squared(model)) * (model.nobs - model.recipe.intercept) / (
+        model.nobs - model.edf
+    )

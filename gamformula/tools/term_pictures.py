@@ -20,6 +20,7 @@ from gamformula.formula.nodes import Name, Node
 from gamformula.plots.terms import Picture, Variable
 from gamformula.tools.effects import LIMITS, predicted_at, quantity
 from gamformula.tools.prediction import of_terms
+from gamformula.tools.random_effects import for_population
 from gamformula.tools.typical_values import (
     check_strata,
     extent_of,
@@ -55,7 +56,8 @@ class Layout:
 @stored_as("term_layouts")
 def term_layouts(model: FittedModel) -> dict[str, Layout]:
     """Of each term that can be drawn: not of a matrix from outside the data."""
-    found = {term.label: _lay_out(model, term) for term in model.recipe.terms}
+    terms = [term for term in model.recipe.terms if term not in model.recipe.bars]
+    found = {term.label: _lay_out(model, term) for term in terms}
     return {label: layout for label, layout in found.items() if layout is not None}
 
 
@@ -141,6 +143,7 @@ def term_pictures(model: FittedModel, term: Term, residuals: Floats | None) -> l
 
 def effect_pictures(model: FittedModel, names: Sequence[str], level: float) -> list[Picture]:
     """Predictions against the first column, with a curve for each level of the others."""
+    model = for_population(model, names, None)
     first, *others = (extent_of(model, name) for name in names)
     check_strata(model, [first.name, *(extent.name for extent in others)])
     shown = [first, *(extent.at_quartiles() for extent in others)]

@@ -17,6 +17,7 @@ from gamformula.inference import term_tables
 from gamformula.inference.comparison import TESTS, Step, Tester
 from gamformula.inference.refit import for_tests
 from gamformula.reports.table import Table
+from gamformula.tools import mixed_tests
 
 Scope = str | Sequence[str]
 
@@ -76,7 +77,10 @@ def analysis_title(model: FittedModel) -> str:
 def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
     """Test the terms in sequence, or each after the others."""
     kinds = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
-    kind, tester = kinds[one_of("type", type, kinds)], tester_for(model, test)
+    kind = kinds[one_of("type", type, kinds)]
+    if model.recipe.bars:
+        return mixed_tests.anova(model, test, kind)
+    tester = tester_for(model, test)
     title, named = analysis_title(model), f"Model: {model.call.formula.text}"
     if kind == 1:
         frame = term_tables.sequential(model.data.tested, model.recipe.term_columns, tester)
@@ -125,10 +129,14 @@ def read_scope(model: FittedModel, scope: Scope) -> Formula:
 
 def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     """Test each term by dropping it, on the same rows."""
-    tester, formula = tester_for(model, test), model.call.formula
+    formula = model.call.formula
     own = {term: term.label for term in formula.terms}
     terms = droppable(formula) if scope is None else read_scope(model, scope).terms
+    terms = [term for term in terms if scope is not None or not term.is_random]
     labels = [model.term(own.get(t, t.label)) for t in terms if not is_grouping(t)]
+    if model.recipe.bars:
+        return mixed_tests.drop1(model, labels, test)
+    tester = tester_for(model, test)
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
     steps = {
         label: tester.within(
@@ -147,7 +155,7 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
 
 def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
     """Test each of some new terms by adding it, all on the same rows."""
-    tester, formula, upper = tester_for(model, test), model.call.formula, read_scope(model, scope)
+    formula, upper = model.call.formula, read_scope(model, scope)
     offered = addable(formula, upper)
     if not isinstance(scope, str):
         # Read one by one, each term keeps the user's order of its variables.
@@ -157,7 +165,11 @@ def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
         raise GamformulaError(
             f"The scope has no term that can be added to {model.call.formula.text}."
         )
+    is_mixed = any(term.is_random for term in (*formula.terms, *terms))
+    tester = Tester("LRT", model.covariance_of) if is_mixed else tester_for(model, test)
     base = _on_rows_complete_for(model, with_terms(formula, [*formula.terms, *terms]), tester)
+    if is_mixed:
+        return mixed_tests.add1(base, terms, test, tester.notes)
     tester.covariance_of = base.covariance_of
     steps = {t.label: _gain_from(base, t, tester) for t in terms}
     aic = term_tables.extracted_aic(base.solution)

@@ -83,7 +83,7 @@ def completed(model: FittedModel, settings: pd.DataFrame) -> pd.DataFrame:
 
 def held_text(model: FittedModel, varied: Sequence[object]) -> str:
     """Say where the columns that do not vary are held."""
-    unsaid = {*varied, *bystanders(model)}
+    unsaid = {*varied, *bystanders(model), *model.recipe.unread}
     return typical_text(e for name, e in extents(model).items() if name not in unsaid)
 
 

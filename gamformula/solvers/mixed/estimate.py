@@ -14,7 +14,9 @@ from gamformula.solvers.conditioning import ROUNDING, Conditioned, condition
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.existence import Runaway
+from gamformula.solvers.mixed.copies import with_copies_apart, with_copies_together
 from gamformula.solvers.mixed.gaussian import Gaussian
+from gamformula.solvers.mixed.kenward_roger import with_kenward_roger
 from gamformula.solvers.mixed.laplace import Laplace, Quadrature
 from gamformula.solvers.mixed.notes import notes
 from gamformula.solvers.mixed.penalised import Penalised
@@ -80,7 +82,7 @@ class _Task:
     def minimise(
         self, surface: Surface, shape: Factors, rest: Floats, start: list[Floats] | None = None
     ) -> Optimum:
-        found = optimum(surface, shape, rest, start or self.start, self.control.max_iter)
+        found = optimum(surface, shape, rest, start or self.start, self.control)
         if found is None:
             raise GamformulaError(
                 f"The model with {listing(bar.label for bar in self.posed.bars)} has no likelihood "
@@ -174,7 +176,7 @@ def _by_sums(task: _Task) -> Solution:
     squares = at.misfit - float(unit.ridge @ at.theta**2)
     evaluation = Evaluation(squares, score, first.information.transformed(at.loadings))
     working = with_factors(unit, found.factors)
-    ascent = Ascent(working, at.theta, at.misfit, True, [(found.value, 1.0)], evaluation)
+    ascent = Ascent(working, at.theta, at.misfit, True, found.history, evaluation)
     uncertainty = _uncertainty(task, surface, found, at.factorisation.root * dispersion**0.5)
     variances = Variances(
         found, task.standardisers, dispersion, loglik, surface.reml, uncertainty=uncertainty
@@ -213,7 +215,7 @@ def _by_integration(task: _Task) -> Solution:
         lacking -= unit.likelihood.saturated_loglik(dispersion)
     root = found.minimum.scale[shape.count :][:count] * np.sqrt(2 / dispersion)
     spread = joint_covariance(curvature(working, evaluation.information), random, root)
-    history = [(found.value, 1.0)]
+    history = found.history
     ascent = Ascent(working, theta, at.misfit + penalty, True, history, evaluation, None, runaway)
     variances = Variances(
         found, task.standardisers, dispersion, lacking - found.value / 2, spread=spread
@@ -256,17 +258,26 @@ def _method(problem: Problem, control: Control, chosen: bool) -> Callable[[_Task
 
 def solve_mixed(problem: Problem, control: Control, solve: Solver) -> Solution:
     """Fit a problem that has bars. `solve` fits one that has none."""
-    if not problem.in_memory:
+    if any(bar.copies is not None for bar in problem.bars):
+        wider, origins = with_copies_apart(problem)
+        return with_copies_together(solve_mixed(wider, control, solve), problem, origins)
+    if control.algorithm not in (None, "newton") and not problem.smoothers:
         raise GamformulaError(
-            f"{problem.bars[0].label} needs the rows in memory. Fit a pandas DataFrame."
+            f"algorithm={control.algorithm!r} cannot fit {problem.bars[0].label}. Leave it out."
         )
+    solution = _with_smooths(problem, control, solve)
+    return with_kenward_roger(solution) if problem.kenward_roger else solution
+
+
+def _with_smooths(problem: Problem, control: Control, solve: Solver) -> Solution:
+    """Find the variances and any smooths' lambdas and curves, each in turn given the others."""
     chosen = [n for n, p in enumerate(problem.penalties) if p.df is None and not p.held]
     method = _method(problem, control, bool(chosen))
     unit, standardisers = standardise(problem)
     if all(penalty.held for penalty in problem.penalties) and not problem.smoothers:
         return method(_Task(problem, control, unit, standardisers, [], None))
 
-    inner = replace(control, max_iter=None)
+    inner = replace(control, max_iter=None, tol=None)
     factors: Sequence[Floats] = [0.7 * np.eye(len(bar.effects)) for bar in problem.bars]
     smooth, start, settled = solve(with_factors(unit, factors), inner, None), None, False
     for _ in range(MOST_ROUNDS):

@@ -93,8 +93,7 @@ class Laplace:
         self.n_extra = unit.size - design.width
         self.fixed = design.select(np.arange(self.n_fixed))
         self.random, self.blocks = design.select(design.levels), bar_blocks(design)
-        conventions = likelihood.conventions
-        self.has_dispersion = conventions.estimated_dispersion and conventions.dispersion_counts
+        self.has_dispersion = likelihood.conventions.has_residual_variance
         self.observed = likelihood.observed()
         # lme4 takes the expected information of binomial and Poisson models, whatever the link.
         self.likelihood = self.observed if self.has_dispersion or self.n_extra else likelihood

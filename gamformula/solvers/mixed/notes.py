@@ -36,7 +36,14 @@ def notes(problem: Problem, found: Optimum, estimate_exists: bool) -> list[Note]
     """Name the terms whose variances are on the boundary, infinite or not determined."""
     if not estimate_exists:
         return []
-    bars, unidentified = problem.bars, found.unidentified if found.minimum.converged else []
+    if not found.minimum.converged:
+        text = (
+            f"The search for the variances of {listing(bar.label for bar in problem.bars)} did not "
+            "converge, so the numbers are not those of the maximum. Raise max_iter if you gave it, "
+            "or simplify the random effects."
+        )
+        return [Note("not-converged", text)]
+    bars, unidentified = problem.bars, found.unidentified
     listed = [
         _on_boundary(bar, rank)
         for number, (bar, rank) in enumerate(zip(bars, found.ranks, strict=True))

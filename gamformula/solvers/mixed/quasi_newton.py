@@ -51,21 +51,23 @@ class Search:
 
     def __post_init__(self) -> None:
         self.value, self.gradient = self.function(self.x)
+        self.history: list[tuple[float, float]] = []
 
-    def attempt(self, x: Floats, gain: float = 0.0) -> bool:
+    def attempt(self, x: Floats, gain: float = 0.0, length: float = 1.0) -> bool:
         """Move to `x` if that lowers the criterion by more than `gain`."""
         value, gradient = self.function(x)
         self.refused = value
         if not (value < self.value - gain and np.isfinite(gradient).all()):
             return False
         self.x, self.value, self.gradient = x, value, gradient
+        self.history.append((value, float(length)))
         return True
 
     def _along(self, step: Floats) -> bool:
         promised, length = -float(self.gradient @ step), 1.0
         rounding = 1e-14 * abs(self.value)
         for _ in range(30 if promised > NEGLIGIBLE else 2):
-            if self.attempt(self.x + length * step, 1e-4 * length * promised - rounding):
+            if self.attempt(self.x + length * step, 1e-4 * length * promised - rounding, length):
                 return True
             excess = self.refused - self.value + length * promised
             length *= np.clip(length * promised / (2 * excess), 0.1, 0.5) if excess > 0 else 0.1

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from gamformula.arrays import Floats
 from gamformula.solvers.mixed.quasi_newton import FLAT, Minimum, Search
 from gamformula.solvers.mixed.surface import Factors, Surface
+from gamformula.solvers.problem import Control
 
 SCORING_STEPS = 12
 # A variance below this share of the noise is tried at zero.
@@ -25,6 +26,8 @@ class Optimum:
         That of each term's covariance. It is less than full on the boundary.
     examined, probed
         The point at which the Hessian of `minimum` was taken, and the steps taken, in columns.
+    history
+        The criterion after each step, and the length of the step.
     """
 
     surface: Surface
@@ -36,6 +39,7 @@ class Optimum:
     minimum: Minimum
     examined: Floats
     probed: Floats
+    history: list[tuple[float, float]]
 
     @property
     def unidentified(self) -> list[int]:
@@ -112,23 +116,32 @@ def optimum(
     surface: Surface,
     shape: Factors,
     rest: Floats,
-    start: Sequence[Floats] | None = None,
-    most: int | None = None,
+    start: Sequence[Floats] | None,
+    control: Control,
 ) -> Optimum | None:
-    """Search from `start`, or from scratch; None if the criterion is not defined there.
-
-    `most` limits the number of steps.
-    """
+    """Search from `start`, or from scratch; None if the criterion is not defined there."""
     # A last Newton step follows, and with many groups the criterion is nearly quadratic.
     tolerance = min(1e-12 * min(shape.n_groups) ** 2, 1e-4)
-    descent = _Descent(surface, shape, shape.pack(start or shape.start(), rest), tolerance, most)
+    x = shape.pack(start or shape.start(), rest)
+    descent = _Descent(surface, shape, x, tolerance, control.max_iter)
     if not np.isfinite(descent.search.value):
         return None
+    if control.tol is not None:
+        descent.search.tolerance = control.tol * abs(descent.search.value)
     if start is None:
         descent.approach()
     found = descent.finish()
     factors, ranks, value = _exactly(surface, shape, found.x)
-    rest = shape.unpack(found.x)[1]
+    rest, history = shape.unpack(found.x)[1], descent.search.history or [(value, 1.0)]
     return Optimum(
-        surface, shape, factors, rest, value, ranks, found, descent.examined, descent.probed
+        surface,
+        shape,
+        factors,
+        rest,
+        value,
+        ranks,
+        found,
+        descent.examined,
+        descent.probed,
+        history,
     )

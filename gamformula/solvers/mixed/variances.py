@@ -32,7 +32,10 @@ class Uncertainty:
 
     def df(self, weights: Floats) -> Floats:
         """The degrees of freedom of each row of `weights @ coefficients`."""
-        spread = weights[:, : len(self.root)] @ self.root
+        return self.df_of_spread(weights[:, : len(self.root)] @ self.root)
+
+    def df_of_spread(self, spread: Floats) -> Floats:
+        """The same, given `weights @ root`."""
         errors = np.array([((spread @ slope) * spread).sum(axis=1) for slope in self.slopes])
         with np.errstate(all="ignore"):
             df = 2 * (spread**2).sum(axis=1) ** 2 / (errors**2).sum(axis=0)

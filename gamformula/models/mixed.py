@@ -1,0 +1,128 @@
+"""Linear and generalised linear mixed models."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+from gamformula.errors import GamformulaError, one_of, whole_number
+from gamformula.fit import as_fit
+from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.model import ModelKind
+from gamformula.fitting.pipeline import first_call, fit_with
+from gamformula.models.linear import GlmFit, GlmKind, LmFit, LmKind
+from gamformula.solvers.problem import Problem
+
+MOST_POINTS = 100
+
+
+@dataclass(frozen=True)
+class LmerKind(LmKind):
+    """A linear model, with a choice of how its variances are estimated and its terms tested."""
+
+    reml: bool = True
+    ddf: str = "satterthwaite"
+
+    name = "lmer"
+
+    def posed(self, problem: Problem) -> Problem:
+        if self.reml not in (True, False):
+            raise GamformulaError(f"reml must be True or False, not {self.reml!r:.60}.")
+        ddf = self.ddf.lower() if isinstance(self.ddf, str) else self.ddf
+        adjusted = one_of("ddf", ddf, ("satterthwaite", "kenward-roger")) == "kenward-roger"
+        return replace(problem, reml=bool(self.reml), kenward_roger=adjusted)
+
+
+@dataclass(frozen=True)
+class GlmerKind(GlmKind):
+    """A generalised linear model, with a choice of how its random effects are integrated out."""
+
+    n_agq: int = 1
+
+    name = "glmer"
+
+    def posed(self, problem: Problem) -> Problem:
+        if (points := whole_number("n_agq", self.n_agq)) > MOST_POINTS:
+            raise GamformulaError(f"n_agq must be at most {MOST_POINTS}, not {points:,}.")
+        return replace(problem, n_points=points)
+
+
+class LmerFit(LmFit, kind=LmerKind):
+    """A linear mixed model, as `lmer` returns it."""
+
+
+class GlmerFit(GlmFit, kind=GlmerKind):
+    """A generalised linear mixed model, as `glmer` returns it."""
+
+
+def _fit(kind: ModelKind, formula: object, data: object, shared: Shared, plain: str) -> Any:
+    call, dataset = first_call(formula, data)
+    if not any(term.is_random for term in call.formula.terms):
+        raise GamformulaError(
+            f"{kind.name} needs a random-effect term, such as (1 | g). Without one, use gf.{plain}."
+        )
+    return as_fit(fit_with(kind, call, dataset, shared))
+
+
+@with_shared_keywords
+def lmer(
+    formula: str,
+    data: Any,
+    *,
+    reml: bool = True,
+    ddf: str = "satterthwaite",
+    **shared: Unpack[Shared],
+) -> LmerFit:
+    """Fit a linear mixed model.
+
+    Parameters
+    ----------
+    formula
+        An R formula with lme4's bars, such as "y ~ x + (x | subject) + (1 | school/room)".
+    data
+        A pandas or polars DataFrame, an Arrow table or a dict of columns.
+    reml
+        Whether the variances maximise the restricted likelihood, or else the likelihood.
+    ddf
+        "satterthwaite" or "kenward-roger": the degrees of freedom of t and F tests. The second also
+        widens the standard errors.
+
+    Examples
+    --------
+    >>> fit = gf.lmer("Reaction ~ Days + (Days | Subject)", gf.datasets.load("sleepstudy"))
+    >>> fit.var_corr["sdcor"].round(2).tolist()
+    [24.74, 5.92, 0.07, 25.59]
+    """
+    return _fit(LmerKind(reml, ddf), formula, data, shared, "lm")  # type: ignore[no-any-return]
+
+
+@with_shared_keywords
+def glmer(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "gaussian",
+    n_agq: int = 1,
+    **shared: Unpack[Shared],
+) -> GlmerFit:
+    """Fit a generalised linear mixed model by maximum likelihood.
+
+    Parameters
+    ----------
+    formula
+        An R formula with lme4's bars, such as "ill ~ treatment + (1 | patient)".
+    data
+        A pandas or polars DataFrame, an Arrow table or a dict of columns.
+    family
+        As in `glm`, but not a quasi family. With "gaussian" the fit is that of `lmer`.
+    n_agq
+        The number of points of adaptive quadrature, for a model with one effect in each group.
+        One point is Laplace's approximation.
+
+    Examples
+    --------
+    >>> herds = gf.datasets.load("cbpp")
+    >>> formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
+    >>> gf.glmer(formula, herds, family="binomial").coef.round(2).tolist()
+    [-1.4, -0.99, -1.13, -1.58]
+    """
+    kind = GlmerKind(family, n_agq=n_agq)
+    return _fit(kind, formula, data, shared, "glm")  # type: ignore[no-any-return]
