@@ -10,13 +10,7 @@ from gamformula.errors import GamformulaError, listing, one_of, warn, whole_numb
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.group_sandwich import group_codes
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
-from gamformula.inference.resamples import (
-    Draw,
-    FromModel,
-    FromResiduals,
-    Units,
-    need_rows,
-)
+from gamformula.inference.resamples import Draw, FromModel, FromResiduals, Units, need_rows
 from gamformula.likelihoods.densities import is_whole
 from gamformula.tools.bootstrap_result import Bootstrap, Plan
 from gamformula.tools.bootstrap_statistics import read_statistic
