@@ -76,11 +76,13 @@ class _Tests:
             return f"with {df_method(self.model)}"
         return "by Wald tests" if self.test == "Wald" else "by maximum likelihood"
 
-    def _row(self, statistic: float, df: float, left: float, p_value: float) -> list[float]:
+    def _row(
+        self, statistic: float, df: float, left: float, p_value: float, factor: float = 1.0
+    ) -> list[float]:
         if self.test == "Wald":
             return [statistic, df, p_value]
-        squares = statistic * self.model.dispersion
-        return [squares, squares / np.float64(df), df, left, statistic / np.float64(df), p_value]
+        mean, scale = statistic / np.float64(df), self.model.dispersion
+        return [statistic * scale, mean * scale, df, left, factor * mean, p_value]
 
     def of_weights(self, weights: Floats, model: FittedModel | None = None) -> list[float]:
         """The F or Wald test that some combinations of the coefficients are zero."""
@@ -92,8 +94,8 @@ class _Tests:
             return self._row(statistic, df, np.nan, float(chi_squared_tail(statistic, df)))
         assert model.uncertainty is not None
         left, factor = denominator(model.uncertainty, weights)
-        statistic *= factor
-        return self._row(statistic, df, left, float(f_tail(statistic / df, df, left)))
+        p_value = float(f_tail(factor * statistic / df, df, left))
+        return self._row(statistic, df, left, p_value, factor)
 
     def of_term(self, label: str, model: FittedModel | None = None) -> list[float]:
         """The same for a whole term. A smooth has the test that the summary gives it."""
