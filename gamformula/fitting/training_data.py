@@ -14,6 +14,7 @@ from gamformula.inference.marginal_profile import is_marginal
 from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.refit import for_tests
 from gamformula.lazy import cached_property
+from gamformula.reports.frame import Frame
 from gamformula.solvers.solution import Solution
 
 
@@ -57,4 +58,4 @@ def on_index(values: Floats, index: pd.Index, places: Any, columns: Sequence[Any
     padded[places] = values
     if values.ndim == 1:
         return pd.Series(padded, index, copy=False)
-    return pd.DataFrame(padded, index, None if columns is None else list(columns), copy=False)
+    return Frame(padded, index, None if columns is None else list(columns), copy=False)

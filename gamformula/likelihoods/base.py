@@ -44,6 +44,8 @@ class Conventions:
         Whether the likelihood only compares rows within sets, so that risks are relative.
     weights_count_subjects
         Whether `nobs` is the sum of the weights.
+    maximises_dispersion
+        Whether the log-likelihood is reported at the best dispersion, and not at the mean deviance.
     quadratic
         Whether the model is gaussian and linear, so that random effects integrate out exactly.
     quasi
@@ -61,6 +63,7 @@ class Conventions:
     models_mean: bool = False
     partial: bool = False
     weights_count_subjects: bool = False
+    maximises_dispersion: bool = False
     quadratic: bool = False
     quasi: bool = False
 

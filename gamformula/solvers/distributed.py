@@ -48,6 +48,15 @@ def _free_memory(client: Any) -> float:
     return float(sum(max((w["memory_limit"] or 0) - w["metrics"]["memory"], 0) for w in workers))
 
 
+def _is_lost(client: Any, values: list[Any]) -> bool:
+    """Whether a client has forgotten values that it held, as it does when it is restarted."""
+    if client is None:
+        return False
+    from distributed import futures_of
+
+    return any(future.cancelled() for future in futures_of(values[0]))
+
+
 def _quietly(function: Callable[..., T], *arguments: Any) -> T:
     with np.errstate(all="ignore"):
         return function(*arguments)
@@ -91,7 +100,7 @@ class Partitions:
 
     def current(self) -> list[Any]:
         """The values, for the scheduler of the moment: the fit's own cluster may have closed."""
-        if self._held is None or self._held[0] is not _active_client():
+        if self._held is None or self._held[0] is not _active_client() or _is_lost(*self._held):
             return self.first(self._lazy)
         return self._held[1]
 
@@ -124,19 +133,17 @@ def _add(*groups: list[Any]) -> list[Any]:
 class _StandIn:
     """A likelihood of no rows. It tells what kind it is, and refuses whatever concerns the rows."""
 
-    _OF_THE_KIND = frozenset(
-        (
-            "conventions",
-            "table_labels",
-            "is_rowwise",
-            "shares_risk_sets",
-            "extra_names",
-            "eta_range",
-            "escapes",
-            "centring_groups",
-            "weights",
-            "softened",
-        )
+    _OF_THE_KIND = (
+        "conventions",
+        "table_labels",
+        "is_rowwise",
+        "shares_risk_sets",
+        "extra_names",
+        "eta_range",
+        "escapes",
+        "centring_groups",
+        "weights",
+        "softened",
     )
 
     def __init__(self, empty: Likelihood, checksums: dict[str, Floats]) -> None:
@@ -162,11 +169,10 @@ class _StandIn:
 
 def checksums(part: Problem) -> dict[str, Floats]:
     """What `response` gives on a distributed problem, for one part."""
-    likelihood, groups = part.likelihood, part.likelihood.centring_groups()
-    weights = np.ones(part.design.n_rows) if likelihood.weights is None else likelihood.weights
+    weights, groups = part.row_weights, part.likelihood.centring_groups()
     sums = {
         name: np.array([weights @ np.abs(y), weights @ y**2, weights @ (y > 0), weights @ weights])
-        for name, y in likelihood.response().items()
+        for name, y in part.likelihood.response().items()
     }
     return sums if groups is None else sums | {"strata": np.sum(np.bincount(groups) ** 2.0)[None]}
 

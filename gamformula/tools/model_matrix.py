@@ -18,7 +18,7 @@ from gamformula.design.operands import RowError
 from gamformula.design.values import Matrix
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.terms import parse_formula
-from gamformula.reports.table import Table
+from gamformula.reports.frame import Frame
 
 
 def model_matrix(
@@ -30,7 +30,7 @@ def model_matrix(
     contrasts: Mapping[str, Any] | None = None,
     env: Mapping[str, Any] | None = None,
     trusted: bool = True,
-) -> Table:
+) -> pd.DataFrame:
     """Write out the columns that a formula makes, as R's `model.matrix` does.
 
     Parameters
@@ -42,12 +42,11 @@ def model_matrix(
 
     Returns
     -------
-    Table
+    DataFrame
         One column for each coefficient, on the data's index.
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.model_matrix("~ g * x", {"g": ["a", "b", "b"], "x": [1, 2, 3]})
        (Intercept)  gb  x  gb:x
     0            1   0  1     0
@@ -55,7 +54,7 @@ def model_matrix(
     2            1   1  3     3
     """
     if not isinstance(formula, str):
-        parse_formula(formula)
+        parse_formula(formula)  # Refuse it before the data, in case the two were swapped.
     frame = as_frame(data)
     parsed = parse_formula(formula, frame.columns)
     nodes = nodes_to_capture(parsed, frame.columns, subset)
@@ -76,7 +75,7 @@ def model_matrix(
     if na_action == "exclude":
         rows = np.union1d(rows, made.omitted)
         matrix = matrix.reindex(rows)
-    return Table(matrix.set_axis(frame.index.take(rows)))
+    return Frame(matrix.set_axis(frame.index.take(rows)))
 
 
 def _basis(function: Callable[..., Matrix], x: ArrayLike, **options: Any) -> Floats:
@@ -120,7 +119,6 @@ def ns(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.ns([1, 2, 3, 4, 5], df=2).round(3)[2].tolist()
     [0.566, -0.211]
     """
@@ -153,7 +151,6 @@ def bs(
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.bs([0, 1, 2, 4], knots=[2], degree=1).round(3).tolist()
     [[0.0, 0.0], [0.5, 0.0], [1.0, 0.0], [0.0, 1.0]]
     """
@@ -181,14 +178,13 @@ def poly(x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Floats:
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.poly([1, 2, 3, 4], 2).round(3).tolist()
     [[-0.671, 0.5], [-0.224, -0.5], [0.224, -0.5], [0.671, 0.5]]
     """
     return _basis(bases.poly, x, degree=degree, raw=raw)
 
 
-def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Table:
+def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> pd.DataFrame:
     """Make a frame of every combination of values, the first changing fastest, as in R.
 
     Parameters
@@ -200,7 +196,6 @@ def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Ta
 
     Examples
     --------
-    >>> import gamformula as gf
     >>> gf.expand_grid(dose=[1, 2], arm=["a", "b"], age=50)
        dose arm  age
     0     1   a   50
@@ -219,7 +214,7 @@ def expand_grid(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Ta
         grid[name] = axis.take(np.arange(size) // stride % len(axis) if size else [])
         grid[name].index = pd.RangeIndex(size)
         stride *= len(axis)
-    return Table(grid)
+    return Frame(grid)
 
 
 def _axis(name: str, values: Any) -> pd.Series:

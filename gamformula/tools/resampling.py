@@ -12,10 +12,12 @@ from gamformula.inference.group_sandwich import group_codes
 from gamformula.inference.repetition import Seed, entropy, repeat, stream
 from gamformula.inference.resamples import Draw, FromModel, FromResiduals, Units, need_rows
 from gamformula.likelihoods.densities import is_whole
+from gamformula.reports.frame import Frame
 from gamformula.tools.bootstrap_result import Bootstrap, Plan
 from gamformula.tools.bootstrap_statistics import read_statistic
 from gamformula.tools.random_groups import check_units, grouped_effects
 from gamformula.tools.resampled_fits import FittedRows, response_columns
+from gamformula.tools.robust import clustering_notes
 
 KINDS = {"pairs": "Pairs", "parametric": "Parametric", "residual": "Residual"}
 # A residual bootstrap that must move more than this share of its responses gets a warning.
@@ -85,7 +87,7 @@ def bootstrap(
     clusters = model.clusters if groups is None else model.groups("groups", groups)
     if kind == "pairs":
         check_units(model, clusters, "The pairs bootstrap", 'use kind="parametric"')
-    units, notes = Units.of(solution, clusters), list[str]()
+    units, notes = Units.of(solution, clusters), clustering_notes(model) if groups is None else []
     for bar, codes in zip(solution.posed.bars, group_codes(solution.posed), strict=True):
         if kind == "pairs" and units.owners(codes) is None:
             notes.append(
@@ -134,6 +136,6 @@ def simulate(model: FittedModel, n: int, seed: Seed) -> pd.DataFrame:
     for note in draw.notes:
         warn(note)
     columns = {(f"sim_{k}", key): values for k, part in parts for key, values in part.items()}
-    frame = pd.DataFrame(columns, rows.rows).reindex(model.data.shown_rows)
+    frame = Frame(columns, rows.rows).reindex(model.data.shown_rows)
     frame.index = model.data.dataset.frame.index[model.data.shown_rows]
     return frame.droplevel(1, axis=1) if len(columns) == n else frame

@@ -14,6 +14,7 @@ from gamformula.design.smooth_columns import SmoothTerm, numbers
 from gamformula.errors import GamformulaError, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import smooth_checks
+from gamformula.inference.resamples import need_rows
 from gamformula.inference.smooth_checks import neighbour_index, null_drops
 from gamformula.reports.numbers import significant
 from gamformula.reports.printable import Printable
@@ -109,6 +110,7 @@ class SimulatedDf(Printable):
 
 
 def _smooths_to_check(model: FittedModel) -> list[tuple[str, Integers]]:
+    need_rows(model.solution, "A check of the smooths")
     smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
     if not smooths:
         raise GamformulaError("The model has no smooth terms, such as s(x), to check.")
