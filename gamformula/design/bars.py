@@ -9,7 +9,6 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import Block, GroupBlock
 from gamformula.design.factors import as_factor, crossed, on_levels, without_unused
-from gamformula.design.labels import LazyLabels
 from gamformula.design.matrix import Design
 from gamformula.design.parametric import ParametricTerm, learn_parametric
 from gamformula.design.smooth_columns import naming
@@ -22,17 +21,6 @@ from gamformula.lazy import cached_property
 
 # A term with k effects has k (k + 1) / 2 variances and covariances.
 MOST_EFFECTS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class _Names(LazyLabels):
-    term: "BarTerm"
-
-    def __len__(self) -> int:
-        return len(self.term.effects) * len(self.term.levels)
-
-    def _write(self) -> tuple[str, ...]:
-        return tuple(map(f"{self.term.label}.".__add__, map(str, range(1, len(self) + 1))))
 
 
 def _groups(values: Sequence[Any]) -> Factor:
@@ -80,8 +68,9 @@ class BarTerm:
         return ("(Intercept)", *names) if self.intercept else names
 
     @cached_property
-    def names(self) -> Sequence[str]:
-        return _Names(self)
+    def names(self) -> tuple[str, ...]:
+        prefix = f"{self.label}."
+        return tuple([prefix + str(j + 1) for j in range(len(self.effects) * len(self.levels))])
 
     def blocks(self, values: Sequence[Any], n_rows: int) -> list[Block]:
         with naming(self.label):

@@ -155,7 +155,7 @@ class Recipe:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The labels of all columns."""
-        return sum((tuple(term.names) for term in self.bars), self.fixed_names)
+        return sum((term.names for term in self.bars), self.fixed_names)
 
     @property
     def counted(self) -> list[Term]:
@@ -286,8 +286,8 @@ class Recipe:
             at = self.term_columns[label]
             others = np.delete(np.arange(design.width), at)
             rest = design.select(others)
-            coded = [(others[own], block) for own, block in rest.coded]
-            coded.append((at, zero_block(len(at), design.n_rows)))
+            moved = ((others[own], block) for own, block in rest.coded)
+            coded: list[Any] = [*moved, (at, zero_block(len(at), design.n_rows))]
             coded.sort(key=lambda pair: pair[0][0])
             design = Design(rest.values, others[rest.positions], tuple(coded))
         return design

@@ -66,7 +66,7 @@ class Term(Protocol):
         """The term as the formula labels it."""
 
     @property
-    def names(self) -> Sequence[str]:
+    def names(self) -> tuple[str, ...]:
         """The labels of its columns."""
 
     @property

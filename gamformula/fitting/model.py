@@ -18,6 +18,7 @@ from gamformula.fitting.groupings import read_groupings
 from gamformula.fitting.scales import Scale
 from gamformula.fitting.training_data import TrainingData
 from gamformula.formula.expressions import parse_expression
+from gamformula.inference.group_sandwich import independent_units
 from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
 from gamformula.lazy import cached_property

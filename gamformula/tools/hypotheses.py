@@ -34,11 +34,11 @@ def _in_sequence(model: FittedModel, order: Integers) -> Floats:
     """For each of these columns, what it adds to those before it, with a leading one."""
     design = model.solution.posed.design.select(np.sort(order))
     has_constant = model.conventions.absorbs_constant
-    triangle = np.zeros((0, len(order) + int(has_constant)))
+    triangle: Floats = np.zeros((0, len(order) + int(has_constant)))
     for _, values in design.dense_chunks():
         values = values[:, np.sort(order).searchsorted(order)]
         values = np.insert(values, 0, 1, axis=1) if has_constant else values
-        triangle = np.linalg.qr(np.vstack([triangle, values]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values]), mode="r"))
     triangle = triangle[1:, 1:] if has_constant else triangle
     return triangle / triangle.diagonal()[:, None] @ of_columns(model, order)
 
@@ -121,7 +121,7 @@ def unweighted(model: FittedModel) -> dict[str, Floats]:
         ]
         if model.recipe.intercept and not _numbers(term):
             parts.append((np.zeros(1, dtype=np.intp), _share(term, ())))
-        weights = np.zeros((len(parts[0][1]), len(model.recipe.fixed_names)))
+        weights: Floats = np.zeros((len(parts[0][1]), len(model.recipe.fixed_names)))
         for columns, share in parts:
             weights[:, columns] = share
         aliased = np.flatnonzero(model.estimates.aliased)

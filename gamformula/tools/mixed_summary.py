@@ -67,10 +67,8 @@ def _scaled_residuals(model: FittedModel) -> list[Table]:
 def variance_text(model: FittedModel) -> str:
     """The standard deviations in one line."""
     rows = var_corr(model).fillna("")
-    return ", ".join(
-        f"{' | '.join(filter(None, [row.var1, row.grp]))} {significant(row.sdcor)}"
-        for row in rows[rows["var2"] == ""].itertuples()
-    )
+    own = rows.loc[rows["var2"] == "", ["var1", "grp", "sdcor"]].to_numpy()
+    return ", ".join(f"{'|'.join(filter(None, names))} {significant(sd)}" for *names, sd in own)
 
 
 def _random_effects(model: FittedModel) -> Table:

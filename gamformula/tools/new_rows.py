@@ -64,7 +64,10 @@ def target_of(
 def warn_of_new_groups(model: FittedModel, rows: NewRows, index: pd.Index) -> None:
     """Say which rows are in a group that the fit has not seen."""
     groupings = {own.label: own.grouping for term in model.recipe.terms for own in term.random}
-    by_factor = {groupings[label]: marks.any(axis=0) for label, marks in rows.new_groups.items()}
+    by_factor = {
+        groupings[label]: np.flatnonzero(marks.any(axis=0))
+        for label, marks in rows.new_groups.items()
+    }
     for grouping, is_new in by_factor.items():
         warn(
             f"The fit has not seen the {grouping} of rows {listing(index[rows.complete][is_new])}. "
