@@ -25,6 +25,7 @@ from gamformula.tools import (
     intervals,
     plot,
     profiles,
+    random_effects,
     resampling,
     robust,
     smooth_checks,
@@ -200,6 +201,33 @@ class Fit(Printable):
     def adj_r_squared(self) -> float:
         """`r_squared`, adjusted for the degrees of freedom."""
         return summary.adj_r_squared(self._model)
+
+    @property
+    def var_corr(self) -> Table:
+        """The variances of the random effects: `grp`, `var1`, `var2`, `vcov` and `sdcor`."""
+        return random_effects.var_corr(self._model)
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Give the random effects of the groups: their conditional modes, by grouping factor.
+
+        Examples
+        --------
+        >>> fit = gf.lmer("Reaction ~ Days + (Days | Subject)", gf.datasets.load("sleepstudy"))
+        >>> fit.ranef()["Subject"].loc["308"].round(1).to_dict()
+        {'(Intercept)': 2.3, 'Days': 9.2}
+        """
+        return random_effects.ranef(self._model)
+
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """Give the standard deviations of `ranef`, were the other parameters known, as lme4 does.
+
+        Examples
+        --------
+        >>> fit = gf.lmer("Reaction ~ Days + (Days | Subject)", gf.datasets.load("sleepstudy"))
+        >>> fit.ranef_se()["Subject"].loc["308"].round(1).to_dict()
+        {'(Intercept)': 12.1, 'Days': 2.3}
+        """
+        return random_effects.ranef_se(self._model)
 
     def summary(self) -> Summary:
         """Report on the fit, in R's layout.
@@ -475,6 +503,7 @@ class Fit(Printable):
         reference: str | None = None,
         times: Any = None,
         p: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> Any:
         """Predict for new rows, with the knots and levels of the fit, or for the fitted rows.
 
@@ -506,6 +535,9 @@ class Fit(Printable):
         times, p
             One value, or several, which then get a column each. By default each row's own time;
             and the shares 0.1 and 0.9 for `survreg`, as in R, or 0.5 for `hare`.
+        exclude
+            Terms to count as zero, whose columns are then not needed. "random" is every random
+            effect, and predicts for the population. A new group counts as zero, with a warning.
 
         Returns
         -------
@@ -523,8 +555,9 @@ class Fit(Printable):
         >>> fit.predict({"karno": [60]}, type="quantile", p=0.5).round(1).tolist()
         [79.0]
         """
+        model = random_effects.excluding(self._model, exclude)
         wanted = Uncertainty.read(se_fit, interval, level)
-        return predict(self._model, newdata, type, wanted, reference=reference, times=times, p=p)
+        return predict(model, newdata, type, wanted, reference=reference, times=times, p=p)
 
     def effects(
         self,
@@ -535,6 +568,7 @@ class Fit(Printable):
         *,
         average: bool = False,
         level: float = 0.95,
+        exclude: str | Sequence[str] | None = None,
     ) -> Table:
         """Predict, with confidence limits, as one or more columns vary.
 
@@ -554,6 +588,8 @@ class Fit(Printable):
         average
             Whether to average the predictions over the fitted rows, each with its own values of the
             columns that are left, rather than hold those columns fixed.
+        exclude
+            As in `predict`. A bar counts as zero anyway, unless its groups vary or are given.
 
         Returns
         -------
@@ -570,7 +606,7 @@ class Fit(Printable):
         0  100  0.3295  0.2253  0.4537
         1  160  0.1810  0.1091  0.2849
         """
-        return effects.effects(self._model, variables, at, given, type, average, level)
+        return effects.effects(self._model, variables, at, given, type, average, level, exclude)
 
     def contrast(
         self,
@@ -581,6 +617,7 @@ class Fit(Printable):
         given: Settings | None = None,
         type: str = "link",
         level: float = 0.95,
+        exclude: str | Sequence[str] | None = None,
     ) -> Table:
         """Compare two settings of the predictors: `a` less `b`, with Wald limits.
 
@@ -597,6 +634,8 @@ class Fit(Printable):
             only if it interacts with one that is set, or for `type="response"`.
         type
             "link", or "response" for a difference of means or of risks.
+        exclude
+            As in `effects`.
 
         Returns
         -------
@@ -612,7 +651,7 @@ class Fit(Printable):
              fit      lwr   upr
         0  0.112  0.01229  1.02
         """
-        return effects.contrast(self._model, a, b, exponentiate, given, type, level)
+        return effects.contrast(self._model, a, b, exponentiate, given, type, level, exclude)
 
     def residuals(self, type: str | None = None) -> Any:
         """Give residuals on the data's index.

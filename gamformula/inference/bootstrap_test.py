@@ -17,6 +17,8 @@ from gamformula.solvers.solution import Solution
 
 def _statistic(small: Solution, large: Solution) -> float:
     """The drop in deviance, scaled by the larger model's dispersion."""
+    if large.posed.bars:
+        return 2 * (large.loglik - small.loglik)
     common = SharedSmooths.of(small, large)
     if large.posed.likelihood.conventions.holds_extra and not common.automatic:
         return 2 * (large.loglik - small.loglik)

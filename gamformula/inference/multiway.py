@@ -5,6 +5,8 @@ from itertools import combinations
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
+from gamformula.errors import GamformulaError
+from gamformula.inference.group_sandwich import group_sandwich
 from gamformula.inference.sandwich import sandwich
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.solution import Solution
@@ -33,6 +35,10 @@ def clustered(
     solution: Solution, kind: str, clusterings: list[Integers], small_sample: bool
 ) -> Covariance:
     """The sandwich for any number of clusterings. Negative eigenvalues are taken as zero."""
+    if solution.posed.bars:
+        if len(clusterings) > 1:
+            raise GamformulaError("With random effects, a sandwich takes one clustering.")
+        return group_sandwich(solution, kind, next(iter(clusterings), None), small_sample)
     if len(clusterings) < 2:
         return sandwich(solution, kind, next(iter(clusterings), None), small_sample)
     total = signed_sum(solution, kind, clusterings)

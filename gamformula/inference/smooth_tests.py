@@ -107,7 +107,7 @@ def _polished(solution: Solution) -> Floats:
 
 def _truncated_wald(estimate: _Estimate, information: Floats, rank: float) -> _Form:
     """The Wald statistic of the curve's values, with a pseudo-inverse of fractional rank."""
-    root = square_root(Symmetric(information)).T
+    root = square_root(information).T
     sizes, axes = np.linalg.eigh(estimate.covariance.of_combinations(root))
     sound = np.flatnonzero(sizes > 1e-14 * sizes[-1])[::-1]
     if not len(sound):
@@ -198,6 +198,10 @@ def smooth_table(
         if information is not None and chosen and not rough.all():
             block = information.select(columns).dense()
             rank = _reference_rank(solution.covariance, problem.ridge, columns)
+            if problem.bars:
+                # Only the working problem has the penalty of the bars.
+                own = np.flatnonzero(np.isin(solution.coordinates.kept, columns))
+                rank = _reference_rank(solution.inverse, solution.working.ridge, own)
             whole = _truncated_wald(estimate, block, rank)
         else:
             whole = estimate.form(damped=chosen)

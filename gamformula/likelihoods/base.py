@@ -46,6 +46,10 @@ class Conventions:
         Whether `nobs` is the sum of the weights.
     maximises_dispersion
         Whether the log-likelihood is reported at the best dispersion, and not at the mean deviance.
+    quadratic
+        Whether the model is gaussian and linear, so that random effects integrate out exactly.
+    quasi
+        Whether there is only a quasi-likelihood.
     """
 
     estimated_dispersion: bool = False
@@ -60,6 +64,13 @@ class Conventions:
     partial: bool = False
     weights_count_subjects: bool = False
     maximises_dispersion: bool = False
+    quadratic: bool = False
+    quasi: bool = False
+
+    @property
+    def has_residual_variance(self) -> bool:
+        """Whether a dispersion is a parameter of the model, beside any variances of groups."""
+        return self.estimated_dispersion and (self.dispersion_counts or self.quasi)
 
 
 @dataclass(eq=False, slots=True)
@@ -247,6 +258,10 @@ class Likelihood(ABC):
         """The likelihood with its extra parameters known; see `Conventions.holds_extra`."""
         return self
 
+    def extra_limit(self, extra: Floats) -> Floats | None:
+        """The infinite limit of the extra parameters, if they have all but reached it."""
+        return None
+
     def deviance(self, at: Point) -> float:
         """The deviance as it is reported."""
         return self.evaluate(at, information=False).deviance
@@ -289,6 +304,12 @@ class Likelihood(ABC):
     def monotone_sides(self, design: Design) -> Floats:
         """For each column, the side (+1, -1; else 0) on which the likelihood surely never falls."""
         return np.zeros(design.width)
+
+    def simulate_about(
+        self, estimate: Point, at: Point, dispersion: float, rng: np.random.Generator
+    ) -> Self:
+        """As `simulate`, but with whatever is estimated from the response taken at `estimate`."""
+        return self.simulate(at, dispersion, rng)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         """The same likelihood for a response drawn from the model."""

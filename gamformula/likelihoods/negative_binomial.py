@@ -62,6 +62,9 @@ class NegativeBinomial(RowLikelihood):
         family = negative_binomial(theta, self.counts.family.link)
         return replace(self.counts, family=replace(family, fixed_dispersion=True))
 
+    def extra_limit(self, extra: Floats) -> Floats | None:
+        return np.array([self.log_largest]) if extra[0] > self.log_largest - 6 else None
+
     def _held(self, at: Point) -> tuple[Glm, Point]:
         return self.holding(at.extra), Point(at.design, at.offset, at.beta)
 
@@ -86,6 +89,12 @@ class NegativeBinomial(RowLikelihood):
         found.extra_scores, found.border = scores[None], np.zeros((1, len(y)))
         found.corner = np.array([[corner]])
         return found
+
+    def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
+        return self.holding(extra).row_deviances(eta, extra[:0])
+
+    def weight_slopes(self, eta: Floats, extra: Floats, known: RowDerivatives) -> Floats:
+        return self.holding(extra).weight_slopes(eta, extra[:0], known)
 
     def start_extra(self) -> Floats:
         return np.zeros(1)

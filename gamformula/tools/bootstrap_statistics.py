@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.blocks import sum_by
 from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.empirical import unit_scores
+from gamformula.inference.influence import scores_along
 from gamformula.inference.multiway import clustered
 from gamformula.inference.profile import Profiler
 from gamformula.inference.replicates import Refitter, Unfitted
@@ -95,6 +97,12 @@ class OfParameters:
         """The infinitesimal jackknife, shape (units, statistics)."""
         solution = self.model.solution
         gradients = solution.coordinates.pull(self._gradients(solution.params))
+        if solution.posed.bars:
+            # The score of a group's own effects is zero, so only that of the others is left.
+            directions = solution.inverse @ gradients.T
+            directions[solution.working.design.levels] = 0
+            along = scores_along(solution, directions)[units.rows]
+            return sum_by(units.codes, along.T, len(units)).T
         scores = unit_scores(solution.working, solution.theta, units)
         pull = solution.working.ridge * solution.theta
         for penalty in solution.working.penalties:

@@ -13,7 +13,7 @@ from gamformula.inference.bootstrap_test import bootstrap_p_value
 from gamformula.inference.nesting import is_nested
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
-from gamformula.tools import term_tests
+from gamformula.tools import mixed_tests, term_tests
 from gamformula.tools.random_groups import grouped_effects
 from gamformula.tools.term_tests import (
     analysis_title,
@@ -104,6 +104,8 @@ def anova(
     if len(fits) == 1:
         return term_tests.anova(fits[0], test, 1)
     _check_same_likelihood(fits)
+    if any(fit.recipe.bars for fit in fits):
+        return mixed_tests.between_fits(fits, test, SIMULATIONS if n is None else n, seed, n_jobs)
     common = SharedSmooths.of(*(fit.solution for fit in fits))
     largest = max(fits, key=lambda fit: common.size(fit.solution))
     tester = tester_for(largest, test, simulated=test == "bootstrap")
