@@ -200,7 +200,9 @@ def test_no_origin_unit_or_order_of_rows_matters(d, origin, power, binary, seed)
 @pytest.mark.parametrize("bars", ["(x | g) + (1 | h)", "(1 | g/k)"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_sparse_and_dense_forms_agree(d, monkeypatch, bars, family):
-    d = d.assign(h=np.digitize(d.y + 3 * np.sin(d.index), [-2, -1, 0, 1, 2]), k=1 * (d.y > 0.3))
+    d = d.assign(
+        h=np.digitize(d.y + 2 * d.b + 2 * np.sin(d.index), [-2, -1, 0, 1, 2]), k=1 * (d.y > 0.3)
+    )
     d = d.assign(k=np.where(d.index % 3, d.k, 1 - d.k))
     formula = f"{'y' if family == 'gaussian' else 'b'} ~ x + {bars}"
     keywords = {"ddf": "kenward-roger"} if family == "gaussian" else {"family": family}
@@ -249,14 +251,14 @@ def test_a_boundary_is_reached_exactly_and_named(d):
     [
         ("y ~ x + (1 | g) + (1 | I(2 * g))", {}, "do not determine"),
         ("y ~ x + a + (1 | a)", {}, "do not determine"),
-        ("(g > 9) ~ x + (1 | g)", {"family": "binomial"}, "never varies within a group of g"),
-        ("(x > 0) ~ x + (1 | g)", {"family": "binomial"}, "does not exist"),
+        ("late ~ x + (1 | g)", {"family": "binomial"}, "never varies within a group of g"),
+        ("high ~ x + (1 | g)", {"family": "binomial"}, "does not exist"),
         ("y ~ x + (x | g)", {"max_iter": 1}, "did not converge"),
     ],
 )
 def test_a_doubtful_fit_says_so_once(d, formula, keywords, doubt):
     with pytest.warns(gf.GamformulaWarning, match=doubt) as doubts:
-        fit = gf.glmer(formula, d, **keywords)
+        fit = gf.glmer(formula, d.assign(late=d.g > 9, high=d.x > 0), **keywords)
     assert len(doubts) == 1
     assert doubt in " ".join(str(fit.summary()).split())
 
