@@ -69,8 +69,9 @@ class BarTerm:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        prefix = f"{self.label}."
-        return tuple([prefix + str(j + 1) for j in range(len(self.effects) * len(self.levels))])
+        """Each effect's label, once for each group: there may be too many to name singly."""
+        labels = (f"{effect}|{self.bar.grouping}" for effect in self.effects)
+        return sum(((label,) * len(self.levels) for label in labels), ())
 
     def blocks(self, values: Sequence[Any], n_rows: int) -> list[Block]:
         with naming(self.label):

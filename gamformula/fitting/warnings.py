@@ -17,8 +17,6 @@ def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
     for smooth, columns in recipe.smooths:
         for column in columns:
             labels[column] = smooth.label
-    for bar in solution.posed.bars:
-        labels[bar.first : bar.first + len(bar.columns)] = [bar.label] * len(bar.columns)
     theta, bars = solution.theta, [bar.label for bar in solution.posed.bars]
     own = solution.working.parts(lambda part: part.likelihood.notes(part.at(theta)))
     notes = [*solution.notes, *dict.fromkeys(note for part in own for note in part)]
@@ -26,7 +24,7 @@ def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
         notes.append(Note("no-estimate", _no_estimate(solution, labels)))
     elif not solution.converged and all(note.subject in bars for note in solution.notes):
         notes.append(Note("not-converged", _not_converged(solution)))
-    elif not notes and (text := _numerical(solution, labels)):
+    elif not notes and not bars and (text := _numerical(solution, labels)):
         notes.append(Note("inaccurate", text))
     if not solution.ascent.smoothed:
         smooths = listing(p.label for p in solution.working.penalties if p.df is None)

@@ -121,7 +121,8 @@ def optimum(
 ) -> Optimum | None:
     """Search from `start`, or from scratch; None if the criterion is not defined there."""
     # A last Newton step follows, and with many groups the criterion is nearly quadratic.
-    tolerance = min(1e-12 * min(shape.n_groups) ** 2, 1e-4)
+    count = float(min(shape.n_groups))
+    tolerance = min(1e-12 * count**2 * max(count / 100, 1), 3e-3)
     x = shape.pack(start or shape.start(), rest)
     descent = _Descent(surface, shape, x, tolerance, control.max_iter)
     if not np.isfinite(descent.search.value):
