@@ -35,6 +35,7 @@ from gamformula.tools import (
     update,
 )
 from gamformula.tools.bootstrap_result import Bootstrap
+from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.cross_validation import FOLDS, CrossValidation
 from gamformula.tools.effects import Settings
 from gamformula.tools.intervals import WaldTest
@@ -201,6 +202,11 @@ class Fit(Printable):
     def adj_r_squared(self) -> float:
         """`r_squared`, adjusted for the degrees of freedom."""
         return summary.adj_r_squared(self._model)
+
+    @property
+    def correlation(self) -> pd.Series:
+        """The parameters of `correlation=`; empty if it was not given."""
+        return correlation(self._model).copy()
 
     @property
     def var_corr(self) -> Table:
@@ -471,7 +477,9 @@ class Fit(Printable):
         """
         return intervals.wald_test(self._model, hypotheses)
 
-    def robust(self, kind: str | None = None, cluster: Any = None) -> Self:
+    def robust(
+        self, kind: str | None = None, cluster: Any = None, *, strata: Any = None, fpc: Any = None
+    ) -> Self:
         """Give the same fit with a sandwich covariance, which its tests and intervals then use.
 
         Parameters
@@ -483,6 +491,10 @@ class Fit(Printable):
             Which rows belong together: a column or expression, a Series or an array. A formula
             such as "~ firm + year", or a list, clusters in several ways at once, and `a:b` crosses
             two columns. Matched sets are clusters unless others are given.
+        strata, fpc
+            The strata of a survey, and each one's number of units or the share that was sampled.
+            With either, errors and degrees of freedom are those of R's `svyglm`, `cluster` gives
+            the sampling units, and rows outside `subset=` stay in the design.
 
         Examples
         --------
@@ -490,7 +502,7 @@ class Fit(Printable):
         >>> fit.robust("HC3").se.round(3).tolist()
         [2.427, 0.738]
         """
-        return as_fit(robust.robust(self._model, kind, cluster))
+        return as_fit(robust.robust(self._model, kind, cluster, strata, fpc))
 
     def predict(
         self,

@@ -20,6 +20,7 @@ from gamformula.likelihoods.families import (
 from gamformula.likelihoods.links import Link
 from gamformula.models.adaptive import adaptive
 from gamformula.models.clogit import ClogitFit, clogit
+from gamformula.models.correlated import GeeFit, GlsFit, gee, gls
 from gamformula.models.coxph import CoxFit, coxph
 from gamformula.models.hare import HareFit, HazardFit, hare
 from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
@@ -53,8 +54,10 @@ __all__ = [
     "Fit",
     "GamformulaError",
     "GamformulaWarning",
+    "GeeFit",
     "GlmFit",
     "GlmerFit",
+    "GlsFit",
     "HareFit",
     "HazardFit",
     "Link",
@@ -84,8 +87,10 @@ __all__ = [
     "gam",
     "gamma",
     "gaussian",
+    "gee",
     "glm",
     "glmer",
+    "gls",
     "hare",
     "inverse_gaussian",
     "lm",

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -60,6 +60,8 @@ class Specification:
         an intercept, and none is made.
     specials
         Which of "strata", "cluster" and "tv" the model takes.
+    others
+        Variables outside the formula that the fitted rows must have, such as their groups.
     """
 
     formula: Formula
@@ -71,6 +73,7 @@ class Specification:
     contrasts: Mapping[str, Any] | None = None
     absorbs_constant: bool = False
     specials: tuple[str, ...] = ()
+    others: tuple[Node, ...] = ()
 
 
 def nodes_to_capture(formula: Formula, columns: Container[Any], *sides: object) -> tuple[Node, ...]:
@@ -91,6 +94,8 @@ class ModelFrame:
         The positions of rows that were wanted but have a missing value.
     smoother_inputs
         The variables, shape (d, n), of each smooth that has a smoother.
+    others
+        The values of `Specification.others`, by label.
     is_whole
         False for a partition, which may lack what a data set must have, such as an event.
     """
@@ -109,6 +114,7 @@ class ModelFrame:
     omitted: Integers
     smoother_inputs: dict[str, Floats]
     notes: tuple[Note, ...]
+    others: Mapping[str, Value] = field(default_factory=dict, kw_only=True)
 
 
 def build(
@@ -190,6 +196,7 @@ class _Builder:
             omitted=omitted,
             smoother_inputs=smoother_inputs(recipe.terms, values),
             notes=tuple(dict.fromkeys([*self.notes, *self.learner.notes, *self.aside.notes])),
+            others={n.label: as_value(values[n.label]) for n in self.specification.others},
         )
 
     def _recipe(
@@ -231,6 +238,8 @@ class _Builder:
             values |= follow_up(values[response.label])
         if layout.cluster is not None:
             values[layout.cluster.label] = self.aside.variable(layout.cluster)
+        for node in specification.others:
+            values.setdefault(node.label, self.aside.variable(node))
         if specification.weights is not None:
             values["weights="] = read_side("weights", specification.weights, self.aside)
         return read

@@ -57,6 +57,11 @@ class Pattern(ABC):
 
         return function
 
+    def is_singular(self, values: Floats) -> bool:
+        """Whether some row is almost a function of the others."""
+        own = self.whitener(values)
+        return own is None or bool(own.precision_diagonal.max() > 1e5)
+
     def take(self, rows: Rows, groups: Integers | None) -> Self:
         """Keep some rows, whose groups may be numbered anew."""
         groups = self.groups[rows] if groups is None else groups
@@ -103,6 +108,9 @@ class Given(Independence):
 
     def whitener(self, values: Floats) -> Whitener:
         return self._whitener
+
+    def is_singular(self, values: Floats) -> bool:
+        return False
 
     def take(self, rows: Rows, groups: Integers | None) -> Self:
         return replace(super().take(rows, groups), covariance=self.covariance[rows][:, rows])
@@ -228,7 +236,11 @@ class Unstructured(Pattern):
 
     def pair_sums(self, values: Floats) -> Floats:
         """For each pair of visits, the sum over the groups of the product of their values."""
-        table = sum_by(self.groups, np.eye(len(self.visits))[:, self.times.astype(int)] * values, self.groups.max() + 1)
+        table = sum_by(
+            self.groups,
+            np.eye(len(self.visits))[:, self.times.astype(int)] * values,
+            self.groups.max() + 1,
+        )
         return (table @ table.T)[self._upper]
 
     def moments(self, residuals: Floats) -> Floats:

@@ -14,6 +14,7 @@ from gamformula.design.evaluate import side_node
 from gamformula.design.frames import is_data
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError, Note, fraction, one_of, whole_number
+from gamformula.fitting.error_models import error_variables, is_weight_matrix
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.search_options import Search
 from gamformula.formula.nodes import Call, Member, Name, Node
@@ -35,11 +36,17 @@ class LikelihoodMaker:
         That of the fitting function, and of the kind in a saved file.
     absorbs_constant, specials
         As in `Specification`.
+    error_keywords
+        Which of "correlation" and "dispersion" it takes.
+    models_errors
+        What estimates the errors' model even if neither is given: "likelihood" or "equations".
     """
 
     name: ClassVar[str]
     absorbs_constant: ClassVar[bool] = False
     specials: ClassVar[tuple[str, ...]] = ()
+    error_keywords: ClassVar[tuple[str, ...]] = ()
+    models_errors: ClassVar[str | None] = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -96,11 +103,22 @@ def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class Robust:
-    """A request for a sandwich covariance. `cluster` is given as `weights=` is."""
+    """A request for a sandwich covariance. Its `sides` are given as `weights=` is."""
 
     kind: str
     cluster: Any = None
     small_sample: bool = True
+    strata: Any = None
+    fpc: Any = None
+
+    @property
+    def sides(self) -> dict[str, Any]:
+        """The arguments that may have a value for each row."""
+        return {"cluster": self.cluster, "strata": self.strata, "fpc": self.fpc}
+
+    @property
+    def is_survey(self) -> bool:
+        return self.strata is not None or self.fpc is not None
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,7 +136,7 @@ class ModelCall:
     Attributes
     ----------
     keywords
-        A value for every shared keyword but `env`.
+        A value for every shared keyword but `env`, and any `error_keywords` that were given.
     search
         The search that chose `formula`, if one did.
     """
@@ -174,10 +192,12 @@ class ModelCall:
             raise GamformulaError(
                 f"The formula {self.formula.text!r} has no response. Write it as y ~ x."
             )
+        given = {name: self.keywords[name] for name in (*SIDES, "na_action", "contrasts")}
         return Specification(
             self.formula,
             self.environment,
-            **{name: self.keywords[name] for name in (*SIDES, "na_action", "contrasts")},
+            **given | ({"weights": None} if is_weight_matrix(given["weights"]) else {}),
+            others=error_variables(self.keywords),
             absorbs_constant=kind.absorbs_constant,
             specials=kind.specials,
         )
@@ -219,13 +239,21 @@ class ModelCall:
             self,
             environment=replace(environment, values=values),
             keywords={**self.keywords, **{name: withheld(self.keywords[name]) for name in SIDES}},
-            robust=self.robust and replace(self.robust, cluster=withheld(self.robust.cluster)),
+            robust=self.robust
+            and replace(
+                self.robust, **{name: withheld(given) for name, given in self.robust.sides.items()}
+            ),
         )
 
 
 def _sides(keywords: Mapping[str, Any], robust: Robust | None) -> list[Any]:
     """The arguments that may be expressions in the columns."""
-    return [*(keywords[name] for name in SIDES), robust and robust.cluster]
+    errors = (f"~{node.label}" for node in error_variables(keywords))
+    return [
+        *(keywords[name] for name in SIDES),
+        *errors,
+        *(robust.sides.values() if robust else ()),
+    ]
 
 
 def is_grouping(term: FormulaTerm) -> bool:

@@ -17,6 +17,7 @@ from gamformula.design.sketch import Draw, Sketch, joined
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.dataset import Dataset, Posed
+from gamformula.fitting.error_models import has_errors
 from gamformula.fitting.keywords import SIDES
 from gamformula.formula.terms import called
 from gamformula.solvers.distributed import (
@@ -247,6 +248,8 @@ class DaskDataset(Dataset):
                 f"{bars[0]} needs the rows in memory. Fit a pandas DataFrame, or write the groups "
                 'as s(g, bs="re").'
             )
+        if kind.models_errors or has_errors(call.keywords):
+            raise GamformulaError("Correlated rows must be in memory. Fit a pandas DataFrame.")
         _refuse_call(call)
         if not isinstance(rows, _Counted | None):
             refuse_rows()

@@ -12,6 +12,7 @@ from gamformula.design.frames import labels_of
 from gamformula.design.recipe import Recipe
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
+from gamformula.fitting.error_models import has_errors, with_errors
 from gamformula.lazy import cached_property
 from gamformula.solvers.problem import Problem
 
@@ -123,7 +124,12 @@ class Dataset:
                 build(call.specification(kind), self.whole(), rows, recipe)
             raise
         problem = problem_of(kind, built)
-        return built, problem, (*built.notes, *kind.notes(built, problem.likelihood))
+        notes = (*built.notes, *kind.notes(built, problem.likelihood))
+        if kind.models_errors or has_errors(call.keywords):
+            problem = with_errors(
+                problem, built, call.keywords, len(self.frame), kind.models_errors
+            )
+        return built, problem, notes
 
     def sample(self, rows: ModelFrame) -> tuple[pd.DataFrame, Integers]:
         """A frame, and the fitted rows in it: all, or some that show their levels and extremes."""

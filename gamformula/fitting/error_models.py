@@ -8,7 +8,14 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame
-from gamformula.design.correlation import Autoregressive, Exchangeable, Given, Independence, Pattern, Unstructured
+from gamformula.design.correlation import (
+    Autoregressive,
+    Exchangeable,
+    Given,
+    Independence,
+    Pattern,
+    Unstructured,
+)
 from gamformula.design.extents import positions_of
 from gamformula.design.factors import as_factor, crossed, without_unused
 from gamformula.design.matrix import Design
@@ -56,9 +63,9 @@ class CorrelationCall:
 
 
 def _crossed_variables(node: Node) -> tuple[Node, ...]:
-    if isinstance(node, Binary) and node.operator in (":", "/", "+"):
-        if not any(part.label[0].isdigit() for part in node.walk()):
-            return _crossed_variables(node.left) + _crossed_variables(node.right)
+    is_arithmetic = any(part.label[0].isdigit() for part in node.walk())
+    if isinstance(node, Binary) and node.operator in (":", "/", "+") and not is_arithmetic:
+        return _crossed_variables(node.left) + _crossed_variables(node.right)
     return (node,)
 
 
@@ -91,15 +98,24 @@ def is_weight_matrix(weights: object) -> bool:
     return len(shape) == 2 and shape[0] == shape[1] > 1
 
 
+def has_errors(keywords: Mapping[str, Any]) -> bool:
+    """Whether the keywords say that the rows are correlated."""
+    return keywords.get("correlation") is not None or is_weight_matrix(keywords["weights"])
+
+
 def _given_pattern(weights: Any, rows: Integers, n_rows: int) -> Pattern:
     """A row that is left out takes its row and column of the covariance with it."""
     matrix = np.asarray(weights.toarray() if hasattr(weights, "toarray") else weights, dtype=float)
     if len(matrix) != n_rows:
-        raise GamformulaError(f"weights= is a matrix of {len(matrix):,} rows, but the data has {n_rows:,}.")
+        raise GamformulaError(
+            f"weights= is a matrix of {len(matrix):,} rows, but the data has {n_rows:,}."
+        )
     is_symmetric = np.abs(matrix - matrix.T).max() <= 1e-8 * np.abs(matrix).max()
     sizes = np.linalg.eigvalsh(matrix) if is_symmetric else np.zeros(1)
     if not sizes[0] > 1e-14 * sizes[-1]:
-        raise GamformulaError("A matrix of weights must be finite, symmetric and positive definite.")
+        raise GamformulaError(
+            "A matrix of weights must be finite, symmetric and positive definite."
+        )
     covariance = np.linalg.inv(matrix)[np.ix_(rows, rows)]
     return Given(np.zeros(len(rows), np.intp), np.zeros(len(rows)), (covariance + covariance.T) / 2)
 
@@ -114,9 +130,13 @@ def _pattern(text: str | None, rows: ModelFrame) -> Pattern:
     if factors:
         groups = without_unused(factors[0] if len(factors) == 1 else crossed(factors, ":"))
     if asked.name != "independence" and len(groups.levels) == n_rows:
-        raise GamformulaError(f"In {text}: every group has one row, so there is no correlation to estimate.")
+        raise GamformulaError(
+            f"In {text}: every group has one row, so there is no correlation to estimate."
+        )
     if asked.name != "ar1" and len(groups.levels) < 2:
-        raise GamformulaError(f"In {text}: there is only one group, and this pattern needs several.")
+        raise GamformulaError(
+            f"In {text}: there is only one group, and this pattern needs several."
+        )
     if asked.time is None:
         kind = Independence if asked.name == "independence" else Exchangeable
         return kind(groups.codes, np.zeros(n_rows))
@@ -125,7 +145,10 @@ def _pattern(text: str | None, rows: ModelFrame) -> Pattern:
         visits = without_unused(as_factor(time))
         pattern: Pattern = Unstructured(groups.codes, visits.codes * 1.0, tuple(visits.levels))
     elif isinstance(time, Factor) and time.kind == "text":
-        raise GamformulaError(f"In {text}: {asked.time.label} is text, which has no order in time. Give numbers, dates or a Categorical.")
+        raise GamformulaError(
+            f"In {text}: {asked.time.label} is text, which has no order in time. Give "
+            "numbers, dates or a Categorical."
+        )
     else:
         pattern = Autoregressive(groups.codes, np.asarray(positions_of(time), dtype=float))
     earlier, later = pattern.pairs()
@@ -159,8 +182,12 @@ def _spread(text: str | None, rows: ModelFrame) -> tuple[Floats, tuple[str, ...]
     n_rows, kept = len(rows.rows), list[int]()
     formula = _spread_formula(text or "~ 1")
     values = {k: without_unused(v) if isinstance(v, Factor) else v for k, v in rows.others.items()}
-    terms = learn_parametric(zip(formula.terms, formula.contrasted, strict=True), values, formula.intercept)
-    blocks = [block for t in terms for block in t.blocks([values[n.label] for n in t.inputs], n_rows)]
+    terms = learn_parametric(
+        zip(formula.terms, formula.contrasted, strict=True), values, formula.intercept
+    )
+    blocks = [
+        block for t in terms for block in t.blocks([values[n.label] for n in t.inputs], n_rows)
+    ]
     columns, names = Design.of_blocks(blocks, n_rows).dense().T, [n for t in terms for n in t.names]
     centred = columns - columns.mean(axis=1, keepdims=True)
     scaled = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
@@ -172,10 +199,20 @@ def _spread(text: str | None, rows: ModelFrame) -> tuple[Floats, tuple[str, ...]
 
 
 def with_errors(
-    problem: Problem, rows: ModelFrame, keywords: Mapping[str, Any], n_rows: int, estimating: bool
+    problem: Problem, rows: ModelFrame, keywords: Mapping[str, Any], n_rows: int, method: str | None
 ) -> Problem:
-    """Give the errors of a problem their correlation and spread. The data has `n_rows` rows."""
-    glm, text, weights = cast(Glm, problem.likelihood), keywords.get("correlation"), keywords["weights"]
+    """Give the errors of a problem their correlation and spread.
+
+    The data has `n_rows` rows, and `method` is the kind's `models_errors`.
+    """
+    estimating = method == "equations"
+    glm, text, weights = (
+        cast(Glm, problem.likelihood),
+        keywords.get("correlation"),
+        keywords["weights"],
+    )
+    if estimating and text is None:
+        raise GamformulaError(f"gee needs its groups. Give correlation= as {_FORMS}.")
     if not (glm.conventions.quadratic or estimating):
         raise GamformulaError(
             "Correlated errors need a normal response and the identity link. For another family, "
@@ -206,6 +243,7 @@ def with_errors(
         spread=spread,
         spread_coef=np.zeros(len(labels)),
         spread_labels=labels,
+        held=method is None and text is None,
     )
     return replace(problem, likelihood=likelihood)
 
@@ -220,7 +258,11 @@ def _check_bars(problem: Problem, pattern: Pattern) -> None:
                 f"The rows that are correlated must lie within the groups of {bar.label}. Name "
                 f"those groups in correlation=, as in ar1(time | {bar.grouping})."
             )
-        if isinstance(pattern, Exchangeable | Unstructured) and is_within(codes, pattern.groups) and "(Intercept)" in bar.effects:
+        if (
+            isinstance(pattern, Exchangeable | Unstructured)
+            and is_within(codes, pattern.groups)
+            and "(Intercept)" in bar.effects
+        ):
             raise GamformulaError(
                 f"This correlation already holds the intercepts of {bar.label}, so the two cannot "
                 "be told apart. Keep one of them."

@@ -62,6 +62,14 @@ def _ways(argument: str, given: Any, frame: pd.DataFrame) -> list[list[Any]]:
     return [[given]]
 
 
+def variables_of(
+    argument: str, given: Any, frame: pd.DataFrame, environment: Environment
+) -> list[Any]:
+    """The values, in every row, of all the variables in an argument."""
+    ways = _ways(argument, given, frame)
+    return [side_value(argument, each, frame, environment) for way in ways for each in way]
+
+
 def read_groupings(
     argument: str, given: Any, frame: pd.DataFrame, environment: Environment, rows: Integers
 ) -> list[Integers]:

@@ -65,7 +65,10 @@ R_KEYWORDS = {
     "family": "Use gf.glm or gf.gam for a family.",
     "cluster": "Use fit.robust(cluster=...), or cluster() in the formula of a survival model.",
     "robust": "Use fit.robust().",
-    "REML": "Use reml= in gf.lmer.",
+    "correlation": "gf.gls, gf.gee, gf.lmer and a gaussian gf.gam take it.",
+    "corstr": 'Use correlation=, as in "exchangeable(id)".',
+    "id": 'Name the groups in correlation=, as in "exchangeable(id)".',
+    "REML": "Use reml= in gf.lmer or gf.gls.",
     "nAGQ": "Use n_agq= in gf.glmer.",
 }
 

@@ -16,11 +16,13 @@ from gamformula.fitting.estimates import Estimates
 from gamformula.fitting.figure import Figure, stored_as
 from gamformula.fitting.groupings import read_groupings
 from gamformula.fitting.scales import Scale
+from gamformula.fitting.survey_designs import read_design
 from gamformula.fitting.training_data import TrainingData
 from gamformula.formula.expressions import parse_expression
 from gamformula.inference.group_sandwich import independent_units
 from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
+from gamformula.inference.survey import SurveyDesign
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Likelihood
 from gamformula.likelihoods.families import Family
@@ -313,6 +315,8 @@ class FittedModel:
         """
         if self.call.robust is not None:
             return self.call.robust
+        if self.conventions.estimating:
+            return Robust("HC0", small_sample=False)
         weighted = self.conventions.partial and self.call.keywords["weights"] is not None
         weighted = weighted and not self.recipe.bars
         if self.data.rows.cluster is None and not (
@@ -321,10 +325,36 @@ class FittedModel:
             return None
         return Robust("HC0", small_sample=False)
 
+    @property
+    def is_survey(self) -> bool:
+        return self.call.robust is not None and self.call.robust.is_survey
+
+    @cached_property
+    def survey(self) -> SurveyDesign | None:
+        """The design of the sample, if `robust` was given strata or sampling fractions."""
+        if self.call.robust is None or not self.is_survey:
+            return None
+        frame, rows = self.data.dataset.whole(), self.data.rows.rows
+        units = None if self.call.robust.cluster is not None else self.clusters
+        return read_design(self.call.robust, frame, self.call.environment, rows, units)
+
+    def design_df_of(self, solution: Solution) -> float:
+        """The residual degrees of freedom that a survey leaves a model; NaN without one."""
+        if self.survey is None:
+            return np.nan
+        left = self.survey.df(solution.posed.row_weights) + 1 - solution.edf
+        return left if left > 0 else 0.0
+
+    @stored_as("design_df")
+    def design_df(self) -> float:
+        return _plain(self.design_df_of(self.solution)) if self.is_survey else np.nan
+
     def covariance_of(self, solution: Solution) -> Covariance:
         """Our kind of covariance, for any model of the same rows."""
         if self.robust is None:
             return solution.covariance * solution.dispersion
+        if self.survey is not None:
+            return self.survey.covariance(solution)
         return clustered(solution, self.robust.kind, self.clusterings, self.robust.small_sample)
 
     @cached_property
@@ -390,10 +420,10 @@ class FittedModel:
     @stored_as("likelihood")
     def likelihood_kind(self) -> str:
         """What `loglik` is: "restricted" or "integrated" over the effects of bars, or "plain"."""
+        if (self.recipe.bars or self.conventions.correlated) and self.solution.is_restricted:
+            return "restricted"
         variances = self.solution.variances if self.recipe.bars else None
-        if variances is None or variances.loglik is None:
-            return "plain"
-        return "restricted" if variances.restricted else "integrated"
+        return "plain" if variances is None or variances.loglik is None else "integrated"
 
     @property
     def is_restricted(self) -> bool:
@@ -407,7 +437,9 @@ class FittedModel:
 
     @property
     def df_residual(self) -> float:
-        if self.likelihood_kind != "plain":
+        if self.is_survey:
+            return self.design_df
+        if self.recipe.bars and self.likelihood_kind != "plain":
             return _plain(self.nobs - self.n_parameters)
         return self.nobs - self.edf
 
@@ -415,7 +447,7 @@ class FittedModel:
     def t_df(self) -> float:
         """The degrees of freedom of intervals: t for least squares, and normal otherwise."""
         exact = self.conventions.least_squares and not self.recipe.bars
-        return self.df_residual if exact else np.inf
+        return self.df_residual if exact or self.is_survey else np.inf
 
     @property
     def aic(self) -> float:
@@ -423,7 +455,9 @@ class FittedModel:
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + float(np.log(self.nobs)) * self.n_parameters
+        # As in nlme, a restricted likelihood without bars counts only the contrasts of the rows.
+        lost = self.edf if self.is_restricted and not self.recipe.bars else 0
+        return -2 * self.loglik + float(np.log(self.nobs - lost)) * self.n_parameters
 
 
 def _n_fractional_weights(part: Problem) -> int:

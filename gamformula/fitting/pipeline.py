@@ -46,8 +46,8 @@ def fit_with(
     kind: ModelKind, call: ModelCall, dataset: Dataset, keywords: Mapping[str, Any]
 ) -> FittedModel:
     """Apply the user's keywords, the model's own and shared ones; fit; and warn of any doubts."""
-    shared = {name: value for name, value in keywords.items() if name in DEFAULTS}
-    if own := {name: value for name, value in keywords.items() if name not in DEFAULTS}:
+    shared = {k: v for k, v in keywords.items() if k in DEFAULTS or k in kind.error_keywords}
+    if own := {name: value for name, value in keywords.items() if name not in shared}:
         for name in (name for name in own if name not in kind.options):
             hint = R_KEYWORDS.get(name) or suggestion(name, [*kind.options, *DEFAULTS]).strip()
             raise GamformulaError(f"{kind.name} has no keyword {name}=. {hint}".strip())

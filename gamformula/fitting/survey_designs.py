@@ -15,14 +15,20 @@ from gamformula.inference.survey import SurveyDesign
 
 
 def read_design(
-    asked: Robust, frame: pd.DataFrame, environment: Environment, fitted: Integers, own_units: Integers | None
+    asked: Robust,
+    frame: pd.DataFrame,
+    environment: Environment,
+    fitted: Integers,
+    own_units: Integers | None,
 ) -> SurveyDesign:
     """Every row of the frame is in the design, so a subset is a domain.
 
     `own_units` are any that the model gives its fitted rows, such as matched sets.
     """
     if asked.cluster is None and own_units is not None:
-        raise GamformulaError("The rows of this fit come in groups. Name the sampling units, with cluster=.")
+        raise GamformulaError(
+            "The rows of this fit come in groups. Name the sampling units, with cluster=."
+        )
     everything = np.arange(len(frame))
     strata, units = np.zeros(len(frame), np.intp), everything
     if asked.strata is not None:
@@ -30,7 +36,9 @@ def read_design(
     if asked.cluster is not None:
         first, *later = read_groupings("cluster", asked.cluster, frame, environment, everything)
         if later:
-            raise GamformulaError("With strata= or fpc=, give cluster= the first stage of sampling only.")
+            raise GamformulaError(
+                "With strata= or fpc=, give cluster= the first stage of sampling only."
+            )
         units = crossed([strata, first])
     unit_strata = strata[np.unique(units, return_index=True)[1]]
     sizes, examples = np.bincount(unit_strata), np.unique(strata, return_index=True)[1]
@@ -39,19 +47,29 @@ def read_design(
         if asked.strata is None:
             return "the sample"
         values = variables_of("strata", asked.strata, frame, environment)
-        labels = [[f.levels[code] for code in f.codes[examples[chosen]]] for f in map(as_factor, values)]
+        labels = [
+            [f.levels[code] for code in f.codes[examples[chosen]]] for f in map(as_factor, values)
+        ]
         return f"stratum {listing(map(':'.join, zip(*labels, strict=True)))}"
 
     fractions = np.zeros(len(sizes))
     if asked.fpc is not None:
         given = side_value("fpc", asked.fpc, frame, environment)
         if not (isinstance(given, np.ndarray) and (given >= 0).all()):
-            raise GamformulaError("fpc= must be, in every row, a number of units or a sampled share.")
+            raise GamformulaError(
+                "fpc= must be, in every row, a number of units or a sampled share."
+            )
         if len(varying := np.unique(strata[given != given[examples][strata]])):
-            raise GamformulaError(f"fpc= must be the same throughout a stratum, but varies in {named(varying)}.")
-        fractions = given[examples] if given.max() <= 1 else sizes / np.maximum(given[examples], 1e-300)
+            raise GamformulaError(
+                f"fpc= must be the same throughout a stratum, but varies in {named(varying)}."
+            )
+        fractions = (
+            given[examples] if given.max() <= 1 else sizes / np.maximum(given[examples], 1e-300)
+        )
         if len(excess := np.flatnonzero(fractions > 1)):
-            raise GamformulaError(f"fpc= is less than the number of sampled units in {named(excess)}.")
+            raise GamformulaError(
+                f"fpc= is less than the number of sampled units in {named(excess)}."
+            )
     if len(lonely := np.flatnonzero((sizes == 1) & (fractions < 1))):
         raise GamformulaError(
             f"There is only one sampling unit in {named(lonely)}, which shows no variance. Merge "

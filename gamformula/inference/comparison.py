@@ -24,7 +24,8 @@ class Step:
     `statistic` is the drop in deviance or Rao's statistic, both at unit dispersion, or Wald's.
     `surplus` is what its null distribution has beyond `df`, where the data chose a smoothness.
     Where variances are held, `drop` includes their penalties, so that the deviances no longer give
-    the larger model's `dispersion` and `df_residual`; otherwise those are NaN.
+    the larger model's `dispersion` and `df_residual`; otherwise those are NaN. `design_df` is the
+    denominator that a survey's design gives a Wald test.
     """
 
     df: float
@@ -33,17 +34,19 @@ class Step:
     surplus: float = 0.0
     dispersion: float = np.nan
     df_residual: float = np.nan
+    design_df: float = np.nan
 
 
 @dataclass(eq=False)
 class Tester:
     """Compares models by one test, and gathers doubts about the fits that it makes.
 
-    `covariance_of` gives the covariance that Wald tests use.
+    `covariance_of` gives the covariance that Wald tests use, and `design_df` their denominator.
     """
 
     test: str
     covariance_of: Callable[[Solution], Covariance]
+    design_df: Callable[[Solution], float] = lambda _: np.nan
     notes: list[str] = field(default_factory=list)
 
     def check(self, solution: Solution, what: str) -> Solution:
@@ -72,12 +75,14 @@ class Tester:
                 )
             if small.posed.likelihood.extra_names != large.posed.likelihood.extra_names:
                 raise GamformulaError('The fits have different scales, which only "LRT" compares.')
-            if self.test == "Rao":
+            if self.test == "Rao" and large.posed.likelihood.conventions.estimating:
+                statistic = _robust_score(small, large, self._added(large, shared, "A score"))
+            elif self.test == "Rao":
                 statistic = _rao(small, large, shared)
             else:
                 statistic = self.wald(large, self._added(large, shared, "A Wald"))
-        step = Step(df, drop, statistic)
-        if common.automatic:
+        step = Step(df, drop, statistic, design_df=self.design_df(large))
+        if common.automatic or common.has_errors:
             step = replace(step, dispersion=large.dispersion, df_residual=large.df_residual)
         if self.test == "Wald" or not df:
             return step
@@ -133,3 +138,20 @@ def _rao(small: Solution, large: Solution, shared: Integers | None) -> float:
     return float(
         gradient @ (invert_damped(curvature(problem, evaluation.information))[0] @ gradient)
     )
+
+
+@np.errstate(all="ignore")
+def _robust_score(small: Solution, large: Solution, added: Integers) -> float:
+    """Boos's generalised score statistic: Wald's, one step from the smaller model's estimate."""
+    params: Floats = np.zeros(large.posed.size)
+    params[np.delete(np.arange(len(params)), added)] = small.params
+    problem = replace(large.problem, likelihood=small.posed.likelihood)
+    kept = np.flatnonzero(~large.aliased | (params != 0))
+    problem, params = problem.select(kept), params[kept]
+    evaluation, own = problem.evaluate(params), problem.likelihood
+    inverse = invert_damped(curvature(problem, evaluation.information))[0].dense()
+    picked = inverse[np.isin(kept, added)]
+    filling = own.score_products(problem.at(params), 1.0, own.units())
+    step = picked @ penalised(problem, params, evaluation)[1]
+    statistic, rank = inverse_form(picked @ filling @ picked.T, step)
+    return statistic if rank == len(step) else np.nan

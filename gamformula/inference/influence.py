@@ -17,7 +17,7 @@ from gamformula.solvers.solution import Solution
 def leverage(solution: Solution) -> Floats:
     """The diagonal of the hat matrix of the last weighted least-squares step."""
     likelihood, at = solution.working.likelihood, solution.at
-    design, weights = at.design, likelihood.working(at).weight
+    design, weights = likelihood.deletion_design(at), likelihood.working(at).weight
     if likelihood.conventions.absorbs_constant:
         groups = likelihood.centring_groups()
         groups = np.zeros(design.n_rows, dtype=np.intp) if groups is None else groups
@@ -59,7 +59,7 @@ def parameter_changes(solution: Solution, wanted: Integers) -> Floats:
         return scores_along(solution, directions)
     room = 1 - leverage(solution)
     pull = likelihood.residuals(at, "deviance") * np.sqrt(likelihood.working(at).weight)
-    moves = at.design.matmat(directions[: at.design.width])
+    moves = likelihood.deletion_design(at).matmat(directions[: at.design.width])
     return moves * np.where(room > 0, pull / room, 0)[:, None]
 
 
@@ -78,7 +78,7 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
     residual = likelihood.residuals(at, "deviance") if known else pearson
     studentised = np.sign(residual) * np.sqrt(residual**2 + hat * pearson**2 / room)
     if likelihood.conventions.estimated_dispersion:
-        squares = residual @ residual - residual**2 / room
+        squares = (residual @ residual if known else likelihood.pearson(at)) - residual**2 / room
         studentised /= np.sqrt(squares / (solution.df_residual - 1))
     if likelihood.conventions.models_mean:
         cooks = (pearson / room) ** 2 * hat / scale

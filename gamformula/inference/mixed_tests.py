@@ -28,7 +28,7 @@ def for_likelihood(solution: Solution) -> Problem:
 def by_maximum_likelihood(solution: Solution) -> Solution:
     """The solution whose `loglik` is the full likelihood with any random effects integrated out."""
     variances = solution.variances
-    if variances is None or not (variances.restricted or variances.loglik is None):
+    if not (solution.is_restricted or (variances is not None and variances.loglik is None)):
         return solution
     return solve(for_likelihood(solution), Control())
 

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from gamformula.design.correlation import Unstructured
 from gamformula.design.matrix import Design
+from gamformula.design.whitening import is_within
+from gamformula.likelihoods.correlated import Correlated
 from gamformula.likelihoods.families import gaussian
 from gamformula.likelihoods.glm import Glm
 from gamformula.solvers.direct import solve_jointly
@@ -45,3 +48,17 @@ def is_nested(small: Solution, large: Solution) -> bool:
         if not left <= 1e-9 * len(target) * target.var() + 1e-20 * (target @ target):
             return False
     return True
+
+
+def has_nested_errors(small: Solution, large: Solution) -> bool:
+    """Whether the larger fit's correlation and spread can be any that the smaller one's can."""
+    inner, outer = small.posed.likelihood, large.posed.likelihood
+    if not (isinstance(inner, Correlated) and isinstance(outer, Correlated)):
+        return not (isinstance(inner, Correlated) and inner.n_estimated)
+    spreads = np.vstack([np.ones(len(inner.y)), outer.spread, inner.spread])
+    if np.linalg.matrix_rank(spreads) > len(outer.spread) + 1:
+        return False
+    ours, theirs = inner.pattern, outer.pattern
+    is_alike = type(ours) is type(theirs) and np.array_equal(ours.times, theirs.times)
+    same_groups = is_within(ours.groups, theirs.groups) and is_within(theirs.groups, ours.groups)
+    return not ours.labels or (same_groups and (is_alike or isinstance(theirs, Unstructured)))

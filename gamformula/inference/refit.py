@@ -8,6 +8,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.solvers.boundary import has_edge
 from gamformula.solvers.constraint import Constraint, linear_function
 from gamformula.solvers.coordinates import Coordinates
+from gamformula.solvers.correlated import holding_errors, is_pending
 from gamformula.solvers.covariance import invert
 from gamformula.solvers.newton import curvature, maximise
 from gamformula.solvers.problem import Control, Problem
@@ -24,16 +25,17 @@ def refit_control(solution: Solution) -> Control:
 def for_tests(
     solution: Solution, theta_of: Solution | None = None, variances_of: Solution | None = None
 ) -> Solution:
-    """Fix what comparisons treat as known: theta, and the variances behind automatic smoothness.
+    """Fix what comparisons treat as known: theta, automatic smoothness, and any correlation.
 
     They are fixed at the fit's own estimates, or at those of other models that are so treated.
     """
     problem = solution.problem.holding_smoothness(automatic_only=True)
-    moved = False
+    problem = holding_errors(problem, (variances_of or solution).posed)
+    moved = variances_of is not None and problem.likelihood.conventions.correlated
     if variances_of is not None:
         held = {p.label: p.lambdas for p in variances_of.problem.penalties if p.held}
         penalties = (replace(p, lambdas=held.get(p.label, p.lambdas)) for p in problem.penalties)
-        problem, moved = replace(problem, penalties=tuple(penalties)), bool(held)
+        problem, moved = replace(problem, penalties=tuple(penalties)), moved or bool(held)
     start, extra = solution.params, solution.held_extra
     if problem.likelihood.conventions.holds_extra:
         start, extra = np.split(start, [problem.design.width])
@@ -57,7 +59,7 @@ def restricted_to(solution: Solution, columns: Integers) -> Solution:
         return solution
     problem, control = solution.problem.select(columns), refit_control(solution)
     control = control if problem.smoothers else Control(smoothing=control.smoothing)
-    regular = solution.coordinates.is_identity and solution.converged
+    regular = solution.coordinates.is_identity and solution.converged and not is_pending(problem)
     if not regular or solution.ascent.runaway or solution.curves or has_edge(problem):
         return solve(problem, control)
 

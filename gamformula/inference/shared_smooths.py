@@ -17,10 +17,14 @@ from gamformula.solvers.solution import Solution
 
 @dataclass(frozen=True)
 class SharedSmooths:
-    """The labels of the smooths that every model has, and of the automatic ones among them."""
+    """The labels of the smooths that every model has, and of the automatic ones among them.
+
+    `has_errors` says whether there is a correlation or a spread to hold as well.
+    """
 
     labels: Collection[str]
     automatic: Sequence[str]
+    has_errors: bool
 
     @classmethod
     def of(cls, *solutions: Solution) -> "SharedSmooths":
@@ -28,7 +32,9 @@ class SharedSmooths:
             {p.label for p in s.working.penalties} | {c.label for c in s.curves} for s in solutions
         ]
         labels, penalties = set.intersection(*owned), solutions[0].working.penalties
-        return cls(labels, [p.label for p in penalties if p.df is None and p.label in labels])
+        automatic = [p.label for p in penalties if p.df is None and p.label in labels]
+        own = solutions[-1].posed.likelihood.conventions
+        return cls(labels, automatic, own.correlated and not own.estimating)
 
     def size(self, solution: Solution) -> float:
         """The degrees of freedom of the rest of a model. They are whole if it is parametric."""
@@ -52,7 +58,8 @@ class SharedSmooths:
         ours, theirs = (
             {p.label: p.lambdas for p in each.working.penalties} for each in (other, guide)
         )
-        if all(np.array_equal(ours[label], theirs[label]) for label in self.automatic):  # type: ignore[arg-type]
+        same = all(np.array_equal(ours[label], theirs[label]) for label in self.automatic)  # type: ignore[arg-type]
+        if same and (other.posed.likelihood is guide.posed.likelihood or not self.has_errors):
             return other, guide
         guide = for_tests(guide)
         return for_tests(other, theta_of=guide, variances_of=guide), guide

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ _NO_STEP = Step(np.nan, np.nan, np.nan)
 def _quantities(steps: Sequence[Step]) -> Columns:
     df, drop, statistic = np.array([[s.df, s.drop, s.statistic] for s in steps]).reshape(-1, 3).T
     found = {"df": df, "drop": drop, "statistic": statistic, "mean": drop / df}
+    found["design_df"] = np.array([step.design_df for step in steps])
     return found | {"reference": np.abs(df) + [step.surplus for step in steps]}
 
 
@@ -31,6 +33,13 @@ def _clipped(step: Step) -> Step:
     return replace(step, drop=drop, statistic=statistic)
 
 
+def _wald_df(found: Columns, model: Solution, left: Any) -> Any:
+    """The denominators of Wald tests that are F tests; None if they are chi-squared ones."""
+    if np.isfinite(found["design_df"]).any():
+        return found["design_df"]
+    return left if model.posed.likelihood.conventions.least_squares else None
+
+
 def _tests(
     test: str, found: Columns, largest: Solution, labels: Mapping[str, str]
 ) -> dict[str, Floats]:
@@ -38,9 +47,9 @@ def _tests(
     conventions = largest.posed.likelihood.conventions
     df = found["reference"]
     statistic = np.where(df > 0, found["statistic"] * np.sign(found["df"]), np.nan)
-    scaled = statistic if test == "Wald" else statistic / largest.dispersion
-    if test == "F" or (test == "Wald" and conventions.least_squares):
-        left = largest.df_residual if conventions.estimated_dispersion else np.inf
+    scaled = statistic / (1 if test == "Wald" or conventions.estimating else largest.dispersion)
+    left = largest.df_residual if conventions.estimated_dispersion else np.inf
+    if test == "F" or (test == "Wald" and (left := _wald_df(found, largest, left)) is not None):
         ratio = np.where(scaled >= 0, scaled / df, np.nan)
         return {labels["F"]: ratio, "Pr(>F)": f_tail(ratio, df, left)}
     shown = {labels[test]: found["statistic"]} if test in labels else {}
@@ -136,6 +145,8 @@ def several(
 def extracted_aic(solution: Solution, cost: float = 2.0) -> float:
     """R's `extractAIC`, with `cost` for each degree of freedom."""
     likelihood = solution.posed.likelihood
+    if solution.errors is not None:
+        return np.nan
     if likelihood.conventions.least_squares:
         n = solution.posed.n_rows
         with np.errstate(all="ignore"):
@@ -167,14 +178,14 @@ def single_terms(
         label: found[name] for label, name in layout.items() if name != "aic" or not np.isnan(aic)
     }
 
-    scaled = conventions.estimated_dispersion
+    scaled = conventions.estimated_dispersion and not conventions.estimating
     left = base.df_residual - df if sign > 0 else base.df_residual
     scale = np.where(held, dispersion, (deviance if sign > 0 else base.deviance) / left)
     df, left = found["reference"], np.where(held, df_residual, left)
     if test == "F":
         ratio = found["drop"] / df / scale
         table |= {"F value": np.where(df > 0, ratio, np.nan), "Pr(>F)": f_tail(ratio, df, left)}
-    elif test == "Wald" and conventions.least_squares:
+    elif test == "Wald" and (left := _wald_df(found, base, left)) is not None:
         ratio = np.where(df > 0, found["statistic"] / df, np.nan)
         table |= {"F value": ratio, "Pr(>F)": f_tail(ratio, df, left)}
     else:
@@ -182,7 +193,7 @@ def single_terms(
             "LRT": ("scaled dev." if scaled else "LRT", np.append(np.nan, np.abs(rise[1:]))),
             "Rao": (
                 "scaled Rao sc." if scaled else "Rao score",
-                found["statistic"] / np.where(held, dispersion, base.dispersion),
+                found["statistic"] / (np.where(held, dispersion, base.dispersion) if scaled else 1),
             ),
             "Wald": ("Wald", found["statistic"]),
         }[test]

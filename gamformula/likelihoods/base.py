@@ -50,6 +50,10 @@ class Conventions:
         Whether the model is gaussian and linear, so that random effects integrate out exactly.
     quasi
         Whether there is only a quasi-likelihood.
+    correlated
+        Whether the errors have a pattern of correlation or a model for their spread.
+    estimating
+        Whether the estimate solves equations that are the gradient of no likelihood.
     """
 
     estimated_dispersion: bool = False
@@ -66,6 +70,8 @@ class Conventions:
     maximises_dispersion: bool = False
     quadratic: bool = False
     quasi: bool = False
+    correlated: bool = False
+    estimating: bool = False
 
     @property
     def has_residual_variance(self) -> bool:
@@ -237,6 +243,10 @@ class Likelihood(ABC):
         if groups is not None:
             scores = sum_by(groups, scores, int(groups.max()) + 1)
         return scores @ scores.T
+
+    def deletion_design(self, at: Point) -> Design:
+        """The columns along which leaving out each row moves the coefficients."""
+        return at.design
 
     def eta_range(self) -> tuple[float, float]:
         """The open interval of linear predictors at which the likelihood is defined."""

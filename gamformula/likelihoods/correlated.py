@@ -99,7 +99,9 @@ class Correlated(Glm):
     def deletion_design(self, at: Point) -> Design:
         slopes, weight = self.standardised(at.eta())[1], self.all_derivatives(at).weight
         precision = self.whitener.precision
-        return transformed(at.design, lambda x: precision(x * slopes) * slopes / weight, self.units())
+        return transformed(
+            at.design, lambda x: precision(x * slopes) * slopes / weight, self.units()
+        )
 
     def residuals(self, at: Point, kind: str) -> Floats:
         if kind == "deviance":

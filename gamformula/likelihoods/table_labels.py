@@ -36,6 +36,7 @@ NEGATIVE_BINOMIAL = replace(
     several={"Resid. df": "left", "2 x log-lik.": "twice", "df": "df", "LR stat.": "drop"},
     several_p="Pr(Chi)",
 )
+GEE = TableLabels({"Df": "df"}, {"Df": "df"}, {"Df": "df"})
 COXPH = TableLabels(_CHI_SQUARED, _CHI_SQUARED, sequential_p="Pr(>|Chi|)", several_p="Pr(>|Chi|)")
 POLR = TableLabels(
     _GAIN | _LEFT,

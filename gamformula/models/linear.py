@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Unpack, cast
+from typing import Any, ClassVar, Unpack, cast
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class GlmKind(ModelKind):
 
     name = "glm"
     title = "generalised linear model"
+    error_keywords: ClassVar[tuple[str, ...]] = ("correlation",)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", as_family(self.family))
@@ -175,6 +176,11 @@ class LmKind(ModelKind):
         return _shares(model) | {"sigma": _sigma(model)}
 
 
+def errors_given(**keywords: str | None) -> dict[str, str]:
+    """Those of `correlation=` and `dispersion=` that the user gave."""
+    return {name: text for name, text in keywords.items() if text is not None}
+
+
 def _additive(model: FittedModel, title: str) -> str:
     additive = title.replace("linear", "additive").replace("Linear", "Additive")
     return additive if model.recipe.smooths else title
@@ -233,6 +239,7 @@ def glm(
     *,
     family: Any = "gaussian",
     firth: bool = False,
+    correlation: str | None = None,
     **shared: Unpack[Shared],
 ) -> GlmFit:
     """Fit a generalised linear or additive model. `gam` is another name for this function.
@@ -245,6 +252,8 @@ def glm(
         A name such as "binomial", a call such as `gf.gamma("log")`, or a `gf.Family`.
     firth
         Whether to penalise the likelihood as Firth does, so that every estimate is finite.
+    correlation
+        For a gaussian model, a pattern of correlation among the errors, as in `gls`.
 
     Examples
     --------
@@ -252,7 +261,8 @@ def glm(
     >>> fit.coef.round(1).to_dict()
     {'(Intercept)': -1.1, 'smoke': 0.6}
     """
-    return fit_formula(GlmKind(family, firth), formula, data, shared)
+    keywords = {**shared, **errors_given(correlation=correlation)}
+    return fit_formula(GlmKind(family, firth), formula, data, keywords)
 
 
 gam = glm

@@ -8,7 +8,7 @@ from gamformula.fit import as_fit
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import ModelKind
 from gamformula.fitting.pipeline import first_call, fit_with
-from gamformula.models.linear import GlmFit, GlmKind, LmFit, LmKind
+from gamformula.models.linear import GlmFit, GlmKind, LmFit, LmKind, errors_given
 from gamformula.solvers.problem import Problem
 
 MOST_POINTS = 100
@@ -22,6 +22,7 @@ class LmerKind(LmKind):
     ddf: str = "satterthwaite"
 
     name = "lmer"
+    error_keywords = ("correlation",)
 
     def posed(self, problem: Problem) -> Problem:
         if self.reml not in (True, False):
@@ -38,6 +39,7 @@ class GlmerKind(GlmKind):
     n_agq: int = 1
 
     name = "glmer"
+    error_keywords = ()
 
     def posed(self, problem: Problem) -> Problem:
         if (points := whole_number("n_agq", self.n_agq)) > MOST_POINTS:
@@ -53,7 +55,7 @@ class GlmerFit(GlmFit, kind=GlmerKind):
     """A generalised linear mixed model, as `glmer` returns it."""
 
 
-def _fit(kind: ModelKind, formula: object, data: object, shared: Shared, plain: str) -> Any:
+def _fit(kind: ModelKind, formula: object, data: object, shared: Any, plain: str) -> Any:
     call, dataset = first_call(formula, data)
     if not any(term.is_random for term in call.formula.terms):
         raise GamformulaError(
@@ -69,6 +71,7 @@ def lmer(
     *,
     reml: bool = True,
     ddf: str = "satterthwaite",
+    correlation: str | None = None,
     **shared: Unpack[Shared],
 ) -> LmerFit:
     """Fit a linear mixed model.
@@ -84,6 +87,8 @@ def lmer(
     ddf
         "satterthwaite" or "kenward-roger": the degrees of freedom of t and F tests. The second also
         widens the standard errors.
+    correlation
+        A pattern of correlation among the errors of each group, as in `gls`.
 
     Examples
     --------
@@ -91,7 +96,8 @@ def lmer(
     >>> fit.var_corr["sdcor"].round(2).tolist()
     [24.74, 5.92, 0.07, 25.59]
     """
-    return _fit(LmerKind(reml, ddf), formula, data, shared, "lm")  # type: ignore[no-any-return]
+    keywords = {**shared, **errors_given(correlation=correlation)}
+    return _fit(LmerKind(reml, ddf), formula, data, keywords, "lm")  # type: ignore[no-any-return]
 
 
 @with_shared_keywords

@@ -47,6 +47,7 @@ from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.spline_path import Path, Step
 from gamformula.survival.baseline import Baseline
+from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.mixed_summary import variance_method
 from gamformula.tools.new_rows import blind_spots, column_means
 from gamformula.tools.random_effects import conditional_errors, effect_factors
@@ -79,7 +80,7 @@ ESTIMATES = Record(
 # Those of every fit. A `ModelKind` lists its own.
 FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if type(each) is Figure]
 FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
-FIGURES += [effect_factors, conditional_errors, variance_method]
+FIGURES += [effect_factors, conditional_errors, variance_method, correlation]
 RECORDS = {
     "formula": Record(Formula, "text response terms offsets intercept removed notes"),
     "formula term": Record(FormulaTerm, "variables"),
@@ -129,7 +130,7 @@ RECORDS = {
         Conventions,
         "estimated_dispersion absorbs_constant holds_extra residual_types dispersion_counts "
         "sum_of_squares depends_on_design least_squares models_mean partial "
-        "weights_count_subjects maximises_dispersion quadratic quasi",
+        "weights_count_subjects maximises_dispersion quadratic quasi correlated estimating",
     ),
     "risk sets": Record(RiskSets, "ranks strata runs last before events"),
     "jumps": Record(Jumps, "log_hazard relative_variance slopes"),
@@ -143,7 +144,7 @@ RECORDS = {
     "search path": Record(Path, "steps nobs dispersion n_extra"),
     "search step": Record(Step, "stage change functions size deviance loglik"),
     "summary": Record(Summary, "parts coefficients smooths tests"),
-    "robust": Record(Robust, "kind cluster small_sample"),
+    "robust": Record(Robust, "kind cluster small_sample strata fpc"),
     "withheld": Record(Withheld, ""),
     "note": Record(Note, "code text subject counts_rows"),
 }

@@ -21,6 +21,19 @@ REACH = 16.0
 MOST_SCORING_STEPS = 100
 
 
+def is_pending(problem: Problem) -> bool:
+    """Whether a correlation or a spread is still to be estimated."""
+    return isinstance(problem.likelihood, Correlated) and not problem.likelihood.held
+
+
+def holding_errors(problem: Problem, guide: Problem) -> Problem:
+    """The problem with the correlation and the spread that `guide` has, taken as known."""
+    own = guide.likelihood
+    if not isinstance(own, Correlated) or own.conventions.estimating:
+        return problem
+    return replace(problem, likelihood=own if own.held else replace(own, held=True))
+
+
 def _criterion(solution: Solution, restricted: bool) -> float:
     """Minus twice the likelihood, or the restricted one, with the dispersion at its best."""
     working, own = solution.working, cast(Correlated, solution.posed.likelihood)
@@ -46,7 +59,9 @@ def _gradient(solution: Solution, restricted: bool, params: Floats) -> Floats:
     count = solution.posed.nobs - (solution.working.size if restricted else 0)
     columns = (own.y - at.eta())[None] * np.sqrt(count / solution.deviance)
     if restricted:
-        columns = np.vstack([columns, at.design.matmat(np.linalg.cholesky(solution.inverse.dense())).T])
+        columns = np.vstack(
+            [columns, at.design.matmat(np.linalg.cholesky(solution.inverse.dense())).T]
+        )
     columns *= own.roots
     misfit, steps = own.pattern.misfit(columns), 1e-5 * np.eye(len(params))
     of_pattern = [(misfit(params + step) - misfit(params - step)) / 2e-5 for step in steps]
@@ -74,7 +89,11 @@ def _by_likelihood(problem: Problem, control: Control, solve: Solver) -> Solutio
             slope = _gradient(solution, restricted, params[:k]) / units_of_all if exact else params
         except (GamformulaError, np.linalg.LinAlgError):
             value = np.nan
-        return (value / problem.nobs, slope / problem.nobs) if np.isfinite(value) else (1e10, 0 * params)
+        return (
+            (value / problem.nobs, slope / problem.nobs)
+            if np.isfinite(value)
+            else (1e10, 0 * params)
+        )
 
     params, settled, exact = np.zeros(count), True, is_parametric and count > 1
     units_of_all, solution = np.append(np.ones(k), units), fitted(np.zeros(count))
@@ -82,25 +101,42 @@ def _by_likelihood(problem: Problem, control: Control, solve: Solver) -> Solutio
         if count == 1:
             start = min(np.array([-2.0, 0, 1, 3]), key=lambda x: judged(np.array([x]))[0])
             ends = (-REACH if start < 0 else start - 3, REACH if start > 1 else start + 3)
-            line = minimize_scalar(lambda x: judged(np.array([x]))[0], bounds=ends, options={"xatol": 1e-7 if is_parametric else 1e-5})
+            line = minimize_scalar(
+                lambda x: judged(np.array([x]))[0],
+                bounds=ends,
+                options={"xatol": 1e-7 if is_parametric else 1e-5},
+            )
             params = np.array([line.x])
         else:
             options = {"ftol": 1e-14, "gtol": 1e-8, "maxiter": 2000, "maxcor": 30}
             function = judged if exact else lambda x: judged(x)[0]
-            found = minimize(function, params, jac=exact or "3-point", method="L-BFGS-B", bounds=[(-REACH, REACH)] * count, options=options)
+            found = minimize(
+                function,
+                params,
+                jac=exact or "3-point",
+                method="L-BFGS-B",
+                bounds=[(-REACH, REACH)] * count,
+                options=options,
+            )
             params, settled = found.x, bool(np.abs(found.jac).max() < 1e-3)
         solution = fitted(params)
     # An additive model reports, as ever, the likelihood given its smooths.
-    has_own = is_parametric or (solution.variances is not None and solution.variances.loglik is not None)
-    errors = ErrorFit(count, -_criterion(solution, restricted) / 2 if has_own else None, restricted and has_own)
-    posed = replace(solution.posed, likelihood=replace(cast(Correlated, solution.posed.likelihood), held=not count))
+    has_own = is_parametric or (
+        solution.variances is not None and solution.variances.loglik is not None
+    )
+    errors = ErrorFit(
+        count, -_criterion(solution, restricted) / 2 if has_own else None, restricted and has_own
+    )
+    posed = replace(
+        solution.posed, likelihood=replace(cast(Correlated, solution.posed.likelihood), held=False)
+    )
     notes = (*solution.notes, *_notes(cast(Correlated, posed.likelihood), params, settled))
     return replace(solution, posed=posed, errors=errors, notes=notes)
 
 
 def _notes(own: Correlated, params: Floats, settled: bool) -> list[Note]:
     k, notes = len(own.correlations), []
-    if own.whitener.precision_diagonal.max() > 1e5 or (own.pattern.is_singular(own.correlations)):
+    if own.pattern.is_singular(own.correlations):
         text = "The correlation matrix of the errors is almost singular. Choose a simpler pattern."
         notes.append(Note("singular-correlation", text))
     if lost := [own.spread_labels[j] for j in np.flatnonzero(np.abs(params[k:]) > REACH / 4)]:
@@ -112,10 +148,14 @@ def _notes(own: Correlated, params: Floats, settled: bool) -> list[Note]:
     return notes
 
 
-def _by_equations(problem: Problem, control: Control, solve: Solver, start: Floats | None) -> Solution:
-    """Alternate Fisher scoring with moment estimates, from the fit that takes rows as independent."""
+def _by_equations(
+    problem: Problem, control: Control, solve: Solver, start: Floats | None
+) -> Solution:
+    """Alternate Fisher scoring with moment estimates, from the fit of independent rows."""
     own = cast(EstimatingEquations, problem.likelihood)
-    first = solve(replace(problem, likelihood=own.independent), replace(control, max_iter=None), start)
+    first = solve(
+        replace(problem, likelihood=own.independent), replace(control, max_iter=None), start
+    )
     theta, history, converged = first.theta, [], False
     for _ in range(control.max_iter or MOST_SCORING_STEPS):
         residuals = own.standardised(first.working.at(theta).eta())[0]
@@ -129,15 +169,22 @@ def _by_equations(problem: Problem, control: Control, solve: Solver, start: Floa
         while length > 1e-9 and not np.isfinite(own.deviance(working.at(theta + length * step))):
             length /= 2
         history.append((own.deviance(working.at(theta)), length))
-        converged = bool(gradient @ step <= (control.tol or 1e-16) * scale) or first.ascent.runaway is not None
+        converged = (
+            bool(gradient @ step <= (control.tol or 1e-16) * scale)
+            or first.ascent.runaway is not None
+        )
         if converged or length <= 1e-9:
             break
         theta = theta + length * step
-    ascent = Ascent(working, theta, history[-1][0], converged, history, runaway=first.ascent.runaway)
+    ascent = Ascent(
+        working, theta, history[-1][0], converged, history, runaway=first.ascent.runaway
+    )
     return replace(first, posed=replace(problem, likelihood=own), control=control, ascent=ascent)
 
 
-def solve_correlated(problem: Problem, control: Control, solve: Solver, start: Floats | None) -> Solution:
+def solve_correlated(
+    problem: Problem, control: Control, solve: Solver, start: Floats | None
+) -> Solution:
     """Fit a problem whose rows are correlated. `solve` fits one whose correlation is held."""
     if problem.smoothers:
         raise GamformulaError(
@@ -145,7 +192,9 @@ def solve_correlated(problem: Problem, control: Control, solve: Solver, start: F
             "cannot be fitted to correlated ones. Use s() or ns()."
         )
     if control.algorithm not in (None, "newton"):
-        raise GamformulaError(f"algorithm={control.algorithm!r} cannot fit correlated rows. Leave it out.")
+        raise GamformulaError(
+            f"algorithm={control.algorithm!r} cannot fit correlated rows. Leave it out."
+        )
     if problem.likelihood.conventions.estimating:
         return _by_equations(problem, control, solve, start)
     return _by_likelihood(problem, control, solve)

@@ -37,6 +37,18 @@ class Curve(Protocol):
         """A root, shape (k, rows), of the covariance of those values at unit dispersion."""
 
 
+@dataclass(frozen=True)
+class ErrorFit:
+    """How many parameters the errors' correlation and spread have, and the likelihood they reach.
+
+    `loglik` is None where a model reports the likelihood given its smooths.
+    """
+
+    count: int
+    loglik: float | None
+    restricted: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A solved problem.
@@ -69,6 +81,7 @@ class Solution:
     notes: tuple[Note, ...] = ()
     held_extra: Floats = field(default_factory=lambda: np.empty(0))
     variances: Variances | None = None
+    errors: ErrorFit | None = None
 
     @property
     def working(self) -> Problem:
@@ -145,8 +158,9 @@ class Solution:
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood as it is reported, without penalties."""
-        if self.variances is not None and self.variances.loglik is not None:
-            return self.variances.loglik
+        for part in (self.errors, self.variances):
+            if part is not None and part.loglik is not None:
+                return part.loglik
         theta, working = self.theta, self.working
 
         @np.errstate(all="ignore")
@@ -173,7 +187,14 @@ class Solution:
         if self.variances is not None and self.variances.loglik is not None:
             random = self.edf_by_parameter[problem.n_fixed : problem.design.width].sum()
             counted = round(counted - random, 9) + self.variances.optimum.shape.count
+        counted += 0 if self.errors is None else self.errors.count
         return float(counted + held + (1 if counts_dispersion else 0))
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether `loglik` is the restricted likelihood."""
+        parts = (self.errors, self.variances)
+        return any(part is not None and part.restricted for part in parts)
 
     @property
     def aic(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, listing
 from gamformula.solvers.backfit import backfit
+from gamformula.solvers.correlated import is_pending, solve_correlated
 from gamformula.solvers.delta import delta_ascent
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.local import local_likelihood
@@ -21,6 +22,8 @@ ALGORITHMS = ("newton", "delta", "delta-intercept", "backfit", "local")
 @np.errstate(all="ignore")
 def solve(problem: Problem, control: Control, start: Floats | None = None) -> Solution:
     """Maximise a problem by the algorithm asked for, or else by the one that suits its terms."""
+    if is_pending(problem):
+        return solve_correlated(problem, control, solve, start)
     if problem.bars:
         return solve_mixed(problem, control, solve)
     algorithm = control.algorithm or ("backfit" if problem.smoothers else "newton")

@@ -19,6 +19,7 @@ from gamformula.reports.table import Table
 from gamformula.solvers.constraint import linear_function
 from gamformula.solvers.covariance import inverse_form
 from gamformula.solvers.solution import Solution
+from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.quantities import Quantity, derived, named, of_expression, stacked
 from gamformula.tools.variance_components import component_named, component_profile
 
@@ -68,6 +69,11 @@ def profiler_of(
     """What traces the profile likelihood of a quantity."""
     if quantity.is_variance:
         return component_profile(model, quantity.label)
+    if quantity.power and model.solution.errors is not None and model.solution.errors.count:
+        raise GamformulaError(
+            f"A profile of {quantity.label} would take the estimated correlation and spread as "
+            "known, and be too narrow. Use bootstrap()."
+        )
     if quantity.power:
         return DispersionProfiler(model.solution, quantity.power)
     solution = solution_for(model, quantity)
@@ -85,6 +91,7 @@ def check_profile(model: FittedModel) -> None:
     """Refuse a fit that cannot be profiled, and warn if the profile ignores its covariance."""
     if not model.estimates.converged:
         raise GamformulaError("The fit did not converge, so it cannot be profiled.")
+    need_likelihood(model, "A profile")
     if model.is_robust:
         warn('The profile likelihood ignores the robust covariance. Use method="wald".')
 
@@ -108,6 +115,11 @@ def limits_of(model: FittedModel, quantity: Quantity, level: float, method: str)
             raise GamformulaError(
                 "Empirical likelihood needs estimating equations that add over independent units, "
                 'which a model with random effects lacks. Use method="profile", or bootstrap().'
+            )
+        if model.conventions.correlated:
+            raise GamformulaError(
+                "Empirical likelihood would take the estimated correlation as known. Use "
+                'method="wald", or bootstrap().'
             )
         solution = solution_for(model, quantity)
         return empirical_limits(solution, quantity.working(solution), level, model.clusters)

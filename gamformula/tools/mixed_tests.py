@@ -26,6 +26,7 @@ from gamformula.inference.mixed_tests import (
     is_nested_with_bars,
     n_variances,
 )
+from gamformula.inference.nesting import has_nested_errors
 from gamformula.inference.smooth_tests import smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail
 from gamformula.reports.table import Table
@@ -33,6 +34,7 @@ from gamformula.solvers.problem import Control
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.solve import solve
 from gamformula.tools import hypotheses
+from gamformula.tools.correlated_errors import described
 from gamformula.tools.mixed_summary import df_method
 
 F_COLUMNS = ["Sum Sq", "Mean Sq", "NumDF", "DenDF", "F value", "Pr(>F)"]
@@ -253,11 +255,11 @@ def _added(small: FittedModel, large: FittedModel) -> Floats:
 def between_fits(
     fits: Sequence[FittedModel], test: str | None, n: int, seed: int | None, n_jobs: int | None
 ) -> Table:
-    """Test each of several fits, some of which have bars, against the one before."""
-    mixed = [fit for fit in fits if fit.recipe.bars]
+    """Test each of several fits, some with bars or correlated errors, against the one before."""
+    mixed = [fit for fit in fits if fit.recipe.bars] or fits
     tests = _Tests.read(mixed[-1], "LRT" if test in (None, "bootstrap") else test)
     index = pd.RangeIndex(1, len(fits) + 1)
-    models = [f"Model {j}: {fit.call.formula.text}" for j, fit in zip(index, fits, strict=True)]
+    models = [f"Model {j}: {described(fit)}" for j, fit in zip(index, fits, strict=True)]
     if tests.test != "LRT":
         pairs = [sorted(pair, key=lambda fit: len(fit.params)) for pair in pairwise(fits)]
         rows = [tests.of_weights(_added(small, large), large) for small, large in pairs]
@@ -266,14 +268,19 @@ def between_fits(
         return tests.table(frame, f"Tests of nested models {tests.method}", "", *models)
     if len({fit.solution.posed.n_points for fit in mixed}) > 1:
         raise GamformulaError("The fits have different n_agq, so their likelihoods differ in kind.")
+    # As in nlme, fits that differ only in the model of their errors keep their own likelihoods.
+    restricted = len({fit.recipe.names for fit in fits}) == 1 and not fits[0].recipe.bars
+    restricted = restricted and all(fit.is_restricted for fit in fits)
     found = [
-        tests.checked(by_maximum_likelihood(fit.solution), f"of model {j}")
+        tests.checked(
+            fit.solution if restricted else by_maximum_likelihood(fit.solution), f"of model {j}"
+        )
         for j, fit in zip(index, fits, strict=True)
     ]
     rows, last = [[np.nan] * 3], "Pr(Boot)" if test == "bootstrap" else "Pr(>Chisq)"
     for number, pair in enumerate(pairwise(found), 1):
         small, large = sorted(pair, key=lambda each: each.n_parameters)
-        if not is_nested_with_bars(small, large):
+        if not (is_nested_with_bars(small, large) and has_nested_errors(small, large)):
             tests.doubts.append(
                 f"Models {number} and {number + 1} are not nested, so the test between them is not "
                 "valid. Compare them by AIC or cross-validation."
@@ -284,8 +291,9 @@ def between_fits(
             tests.lines.clear()
     sizes = np.array([each.n_parameters for each in found])
     twice = np.array([-2 * each.loglik for each in found])
-    figures = {"npar": sizes, "AIC": twice + 2 * sizes, "BIC": twice + np.log(fits[0].nobs) * sizes}
+    count = fits[0].nobs - (fits[0].edf if restricted else 0)
+    figures = {"npar": sizes, "AIC": twice + 2 * sizes, "BIC": twice + np.log(count) * sizes}
     figures |= {"logLik": -twice / 2, "-2*log(L)": twice}
     figures |= dict(zip(["Chisq", "Df", last], np.transpose(rows), strict=True))
-    title = f"Tests of nested models {tests.method}"
+    title = f"Tests of nested models {'by REML' if restricted else tests.method}"
     return tests.table(pd.DataFrame(figures, index), title, "", *models)

@@ -7,17 +7,21 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError, listing, warn
+from gamformula.fitting.error_models import is_weight_matrix
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import term_tables
 from gamformula.inference.bootstrap_test import bootstrap_p_value
 from gamformula.inference.nesting import is_nested
+from gamformula.inference.refit import for_tests
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
 from gamformula.tools import mixed_tests, term_tests
+from gamformula.tools.correlated_errors import described
 from gamformula.tools.random_groups import grouped_effects
 from gamformula.tools.term_tests import (
     analysis_title,
     held_lines,
+    is_by_likelihood,
     shared_columns,
     table_of_tests,
     tester_for,
@@ -81,6 +85,18 @@ def _check_same_likelihood(fits: Sequence[FittedModel]) -> None:
             )
 
 
+def _check_same_matrix(fits: Sequence[FittedModel]) -> None:
+    first, *others = (
+        weights if is_weight_matrix(weights := fit.call.keywords["weights"]) else None
+        for fit in fits
+    )
+    for number, other in enumerate(others, 2):
+        if (first is None) != (other is None) or (
+            first is not None and abs(first - other).max().max() > 0
+        ):
+            raise GamformulaError(f"Fits 1 and {number} have different matrices of weights.")
+
+
 def _in_order(first: FittedModel, second: FittedModel) -> tuple[FittedModel, FittedModel]:
     """The smaller model, and the larger."""
     size = SharedSmooths.of(first.solution, second.solution).size
@@ -104,7 +120,9 @@ def anova(
     if len(fits) == 1:
         return term_tests.anova(fits[0], test, 1)
     _check_same_likelihood(fits)
-    if any(fit.recipe.bars for fit in fits):
+    _check_same_matrix(fits)
+    ratios = "LRT" if test in (None, "bootstrap") else test
+    if any(is_by_likelihood(fit, ratios) for fit in fits):
         return mixed_tests.between_fits(fits, test, SIMULATIONS if n is None else n, seed, n_jobs)
     common = SharedSmooths.of(*(fit.solution for fit in fits))
     largest = max(fits, key=lambda fit: common.size(fit.solution))
@@ -125,7 +143,13 @@ def anova(
             )
     for number, fit in enumerate(fits, 1):
         tester.check(fit.solution, f"of model {number}")
-    frame = term_tables.several([fit.solution for fit in fits], shared, tester)
+    solutions = [fit.solution for fit in fits]
+    if any(solution.errors is not None for solution in solutions):
+        if len({described(fit).removeprefix(fit.call.formula.text) for fit in fits}) > 1:
+            raise GamformulaError('Only test="LRT" compares different models of the errors.')
+        guide = largest.data.tested
+        solutions = [for_tests(each, variances_of=guide) for each in solutions]
+    frame = term_tables.several(solutions, shared, tester)
     if test == "bootstrap":
         count = SIMULATIONS if n is None else n
         found = [

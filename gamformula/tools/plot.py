@@ -207,7 +207,9 @@ def draw_influence(
 
 
 def _plot_autocorrelation(model: FittedModel, ax: Target, lags: int | None = None) -> Axes:
-    kind = "pearson" if "pearson" in model.conventions.residual_types else None
+    kind = next(
+        (k for k in ("normalized", "pearson") if k in model.conventions.residual_types), None
+    )
     x = _counted(model, diagnostics.residuals(model, kind)).to_numpy()
     lags = min(lags or int(10 * np.log10(len(x))), len(x) - 1)
     x = x - x.mean()

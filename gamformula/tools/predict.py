@@ -86,6 +86,13 @@ def check_normal(model: FittedModel, wanted: Uncertainty) -> None:
             'interval="prediction" needs a normal response. Use interval="confidence" for the '
             "mean, or simulate() for new responses."
         )
+    keywords = model.call.keywords
+    is_uneven = keywords.get("dispersion") or not keywords.get("correlation")
+    if wanted.interval == "prediction" and model.conventions.correlated and is_uneven:
+        raise GamformulaError(
+            'interval="prediction" needs one variance for all rows, which this model of the errors '
+            'lacks. Use interval="confidence", or simulate().'
+        )
 
 
 def tabulate(target: Target, predictions: Mapping[Any, Prediction], wanted: Uncertainty) -> Any:

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gamformula.arrays import Integers
 from gamformula.design.bars import BarTerm
 from gamformula.design.recipe import Recipe
 from gamformula.design.smooth_columns import RandomEffect
 from gamformula.design.term import Term
 from gamformula.design.values import Value
+from gamformula.design.whitening import is_within
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Node
@@ -32,6 +35,11 @@ def group_codes(term: RandomEffect, values: Sequence[Value]) -> Integers:
 
 def check_units(model: FittedModel, clusters: Integers | None, tool: str, otherwise: str) -> None:
     """Refuse to take the rows of crossed groups as independent."""
+    if model.conventions.correlated and clusters is not None:
+        if not is_within(np.asarray(model.solution.posed.likelihood.units()), clusters):
+            raise GamformulaError("groups= splits rows that are correlated. Keep them together.")
+        if not clusters.max():
+            raise GamformulaError(f"{tool} takes whole groups, but all the rows are correlated.")
     if model.recipe.bars and clusters is None:
         labels = listing(term.label for term in model.recipe.bars)
         raise GamformulaError(

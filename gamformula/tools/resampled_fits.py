@@ -17,6 +17,7 @@ from gamformula.design.term import Term
 from gamformula.design.values import Factor, Matrix, Value
 from gamformula.fitting.call import ModelCall, is_grouping
 from gamformula.fitting.dataset import Dataset
+from gamformula.fitting.error_models import CorrelationCall, is_weight_matrix
 from gamformula.fitting.model import FittedModel, ModelKind
 from gamformula.fitting.pipeline import fit_quietly
 from gamformula.fitting.search import search_quietly
@@ -28,6 +29,7 @@ from gamformula.formula.update import update_formula
 from gamformula.inference.replicates import Refitter
 from gamformula.inference.resamples import Resample, Units, matched_sets
 from gamformula.likelihoods.base import Likelihood, Point
+from gamformula.likelihoods.correlated import Correlated
 from gamformula.solvers.solution import Solution
 from gamformula.tools.prediction import point_at
 from gamformula.tools.random_groups import (
@@ -136,10 +138,16 @@ class FittedRows:
                     columns[name] = values
         shared = {**call.keywords, "subset": None, "start": None}
         for name in ("weights", "offset"):
-            if shared[name] is not None and not isinstance(shared[name], str):
+            if is_weight_matrix(shared[name]):
+                whitener = cast(Correlated, model.solution.posed.likelihood).whitener
+                shared[name] = whitener.precision(np.eye(len(rows.rows)))
+            elif shared[name] is not None and not isinstance(shared[name], str):
                 columns[PREFIX + name] = _by_position(shared[name], frame.index)[rows.rows]
                 shared[name] = PREFIX + name
-        robust = call.robust
+        robust = call.robust and replace(call.robust, strata=None, fpc=None)
+        if (pattern := shared.get("correlation")) is not None:
+            columns[f"{CLUSTER}_of_errors"] = model.solution.posed.likelihood.units()
+            shared["correlation"] = CorrelationCall.read(pattern).grouped_by(f"{CLUSTER}_of_errors")
         if robust is not None and robust.cluster is not None:
             ways = {f"{CLUSTER}{k}": way for k, way in enumerate(model.clusterings)}
             columns |= ways

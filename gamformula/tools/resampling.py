@@ -52,7 +52,10 @@ def _draw(model: FittedModel, kind: str, units: Units, notes: list[str]) -> Draw
             "Residuals leave out the variation between groups. With random effects, use "
             'kind="pairs", which draws whole groups, or kind="parametric".'
         )
-    if units.groups is not None and not units.are_strata and not model.recipe.bars:
+    is_correlated = model.conventions.correlated
+    if kind == "residual" and is_correlated:
+        raise GamformulaError('Correlated residuals cannot be shuffled. Use kind="pairs".')
+    if units.groups is not None and not (units.are_strata or model.recipe.bars or is_correlated):
         notes.append(
             f"The {kind} bootstrap treats the rows of a cluster as independent. To keep "
             'clusters whole, use kind="pairs".'
@@ -85,6 +88,8 @@ def bootstrap(
     if groups is not None and kind != "pairs":
         raise GamformulaError(f'groups= is for kind="pairs", not "{kind}".')
     clusters = model.clusters if groups is None else model.groups("groups", groups)
+    if kind != "pairs" and model.conventions.correlated:
+        clusters = None
     if kind == "pairs":
         check_units(model, clusters, "The pairs bootstrap", 'use kind="parametric"')
     units, notes = Units.of(solution, clusters), clustering_notes(model) if groups is None else []

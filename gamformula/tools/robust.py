@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gamformula.errors import Note, listing, one_of, warn
+from gamformula.design.whitening import is_within
+from gamformula.errors import GamformulaError, Note, listing, one_of, warn
 from gamformula.fitting.call import Robust
 from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
@@ -15,27 +16,69 @@ from gamformula.inference.multiway import crossed, signed_sum
 from gamformula.inference.sandwich import KINDS
 
 
-def robust(model: FittedModel, kind: str | None, cluster: Any) -> FittedModel:
+def robust(
+    model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any
+) -> FittedModel:
     """Give the same model with a sandwich covariance."""
     conventions, data, known = model.conventions, model.data, model.estimates.notes
-    if kind is None and cluster is None and not model.recipe.bars:
+    if strata is not None or fpc is not None:
+        _check_survey(model, kind)
+        kind = "HC0"
+    elif kind is None and conventions.correlated:
+        kind = "HC0"
+    elif kind is None and cluster is None and not model.recipe.bars:
         kind = "HC3" if conventions.models_mean else "HC0"
     elif kind is None:
         kind = "HC1" if conventions.least_squares else "HC0"
-    if cluster is not None:
-        cluster = as_formula(cluster, data.dataset.columns, len(data.dataset.frame))
-    call = replace(model.call, robust=Robust(one_of("kind", kind, KINDS), copy.deepcopy(cluster)))
+    cluster, strata, fpc = (
+        each if each is None else as_formula(each, data.dataset.columns, len(data.dataset.frame))
+        for each in copy.deepcopy([cluster, strata, fpc])
+    )
+    call = replace(
+        model.call, robust=Robust(one_of("kind", kind, KINDS), cluster, True, strata, fpc)
+    )
     call = call.changed(call.formula, data.dataset.columns)
     notes = [note for note in _exactly_fitted(model) if note.text not in map(str, known)]
     data = replace(data, dataset=data.dataset.covering(call))
     result = FittedModel.of(model.kind, call, data, [*known, *notes])
+    if conventions.correlated:
+        _check_correlated(result, kind)
     # Bad clusters are refused here, and not at first use.
-    if (found := _indefinite(result, kind)) and found.text not in map(str, known):
+    if (found := _indefinite(result, kind) or _no_design_df(result)) and found.text not in map(
+        str, known
+    ):
         notes.append(found)
         result = result.revised(notes=(*known, *notes))
     for note in notes:
         warn(note)
     return result
+
+
+def _check_survey(model: FittedModel, kind: str | None) -> None:
+    if kind is not None:
+        raise GamformulaError(
+            "With strata= or fpc= the design sets the covariance. Leave kind out."
+        )
+    if model.recipe.bars or model.estimates.curves:
+        raise GamformulaError(
+            "A survey's covariance needs scores that add over its units, which bars and smooths "
+            "with no basis lack. Give the groups as cluster=, and use s() or ns()."
+        )
+
+
+def _check_correlated(model: FittedModel, kind: str) -> None:
+    groups = np.asarray(model.solution.posed.likelihood.units())
+    if kind not in ("HC0", "HC1"):
+        raise GamformulaError('With correlated errors, kind must be "HC0" or "HC1".')
+    if not all(is_within(groups, way) for way in model.clusterings):
+        raise GamformulaError("cluster= splits rows that are correlated. Keep their groups whole.")
+
+
+def _no_design_df(model: FittedModel) -> Note | None:
+    if model.design_df != 0:
+        return None
+    text = "The survey has too few units for so many coefficients, so it gives no tests or limits."
+    return Note("no-design-df", f"{text} Use fewer terms.")
 
 
 def _indefinite(model: FittedModel, kind: str) -> Note | None:
@@ -57,6 +100,8 @@ def _indefinite(model: FittedModel, kind: str) -> Note | None:
 def clustering_notes(model: FittedModel) -> list[str]:
     """Say if resampling, which keeps only the coarsest clusters whole, splits others."""
     ways = model.clusterings
+    if model.is_survey:
+        return ["Resampling takes the survey's units whole, but ignores its strata and its fpc."]
     if len(ways) < 2 or all(crossed([way, model.clusters]).max() == way.max() for way in ways):  # type: ignore[list-item]
         return []
     return [

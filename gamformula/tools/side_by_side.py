@@ -13,6 +13,7 @@ from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.repetition import Seed, entropy
 from gamformula.inference.resamples import small_strata
 from gamformula.reports.table import Table, rounded_by_row
+from gamformula.tools.correlated_errors import described
 from gamformula.tools.cross_validation import validation_run
 from gamformula.tools.nested_fits import check_same_rows
 from gamformula.tools.summary import adj_r_squared, r_squared
@@ -58,7 +59,7 @@ def compare(
     labels = [f"Model {k}" for k in range(1, len(fits) + 1)] if names is None else names
     if isinstance(labels, str) or np.shape(labels) != (len(fits),):
         raise GamformulaError(f"names= must be a list of {len(fits)} labels, one for each fit.")
-    lines = [f"{label}: {fit.call.formula.text}" for label, fit in zip(labels, fits, strict=True)]
+    lines = [f"{label}: {described(fit)}" for label, fit in zip(labels, fits, strict=True)]
     notes, shared = [], True
     try:
         check_same_rows(fits)
@@ -78,16 +79,21 @@ def compare(
     if any(fit.conventions.models_mean for fit in fits):
         for name, share in {"r_squared": r_squared, "adj_r_squared": adj_r_squared}.items():
             figures[name] = [share(fit) if fit.conventions.models_mean else np.nan for fit in fits]
-    if shared and alike and all(fit.conventions.models_mean for fit in fits):
+    if (
+        shared
+        and alike
+        and all(f.conventions.models_mean and not f.conventions.correlated for f in fits)
+    ):
         figures["cp"] = _mallows(fits)
     figures |= {name: [getattr(fit, name) for fit in fits] for name in ("aic", "bic")}
-    if any(fit.recipe.bars for fit in fits):
+    if any(fit.recipe.bars or fit.is_restricted for fit in fits):
         # A restricted likelihood cannot be compared between models with different fixed effects.
         full = [by_maximum_likelihood(fit.solution) for fit in fits]
         figures["aic"] = [each.aic for each in full]
         figures["bic"] = [np.log(s.posed.nobs) * s.n_parameters - 2 * s.loglik for s in full]
         figures.pop("cp", None)
-        lines.append("aic and bic: by maximum likelihood, with random effects integrated out")
+        bars = ", with random effects integrated out" * any(fit.recipe.bars for fit in fits)
+        lines.append(f"aic and bic: by maximum likelihood{bars}")
     if folds is not None:
         if loss is None:
             known = [losses_for(fit.solution.posed.likelihood) for fit in fits]

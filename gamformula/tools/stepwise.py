@@ -20,6 +20,7 @@ from gamformula.inference.resamples import need_rows
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.inference.stepwise import Form, Move, Scope
 from gamformula.inference.term_tables import extracted_aic
+from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.term_tests import read_scope
 
 DIRECTIONS = ("both", "backward", "forward")
@@ -49,10 +50,10 @@ class _Judge:
     fit: FittedModel
     moves: Sequence[Move]
     cost: float
-    has_bars: bool
+    by_likelihood: bool
 
     def _by_likelihood(self, move: Move) -> _Change | str:
-        """With random effects, every move estimates the variances again."""
+        """With random effects or correlated errors, every move estimates the variances again."""
         try:
             moved = refit(self.fit, move.applied(self.fit.call.formula))
             before, after = (by_maximum_likelihood(each.solution) for each in (self.fit, moved))
@@ -65,7 +66,7 @@ class _Judge:
 
     def __call__(self, number: int) -> _Change | str:
         fit, move = self.fit, self.moves[number]
-        if self.has_bars:
+        if self.by_likelihood:
             return self._by_likelihood(move)
         base, columns = fit.data.tested, fit.recipe.term_columns
         try:
@@ -95,14 +96,16 @@ class _Judge:
         )
 
 
-def _has_bars(scope: Scope) -> bool:
+def _has_variances(model: FittedModel, scope: Scope) -> bool:
+    need_likelihood(model, "A stepwise search")
     forms = (term for each in scope.alternatives.values() for form in each for term in form)
-    return any(term.is_random for term in (*scope.upper.terms, *forms))
+    has_bars = any(term.is_random for term in (*scope.upper.terms, *forms))
+    return has_bars or model.solution.errors is not None
 
 
 def _criterion(model: FittedModel, cost: float, scope: Scope) -> float:
     """R's `extractAIC`, which for a mixed model is that of its fit by maximum likelihood."""
-    if not _has_bars(scope):
+    if not _has_variances(model, scope):
         return extracted_aic(model.solution, cost)
     solution = by_maximum_likelihood(model.solution)
     return -2 * solution.loglik + cost * solution.n_parameters
@@ -187,7 +190,10 @@ def _ranked(
         if {"both": True, "backward": move.leaving, "forward": move.joining}[direction]
     ]
     judged = repeat(
-        _Judge(model, moves, cost, _has_bars(scope)), len(moves), n_jobs, "Stepwise search"
+        _Judge(model, moves, cost, _has_variances(model, scope)),
+        len(moves),
+        n_jobs,
+        "Stepwise search",
     )
     idle, gaining, sign = [], [], {"backward": -1, "forward": 1}.get(direction, 0)
     for move, found in zip(moves, judged, strict=True):

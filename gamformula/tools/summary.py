@@ -16,6 +16,7 @@ from gamformula.reports.frame import Frame
 from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report, Summary
 from gamformula.reports.table import Table
+from gamformula.tools.correlated_errors import error_parts
 from gamformula.tools.intervals import confint
 from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
 from gamformula.tools.search_results import search_footnotes
@@ -30,8 +31,8 @@ def _heading(model: FittedModel) -> str:
     if call.search is not None and call.search.time is None:
         title = f"adaptive splines in a {title}"
     lines = [title[0].upper() + title[1:], f"Formula: {call.formula.text}"]
-    for name in SIDES:
-        if (given := call.keywords[name]) is not None:
+    for name in (*SIDES, "correlation", "dispersion"):
+        if (given := call.keywords.get(name)) is not None:
             lines.append(f"{name.title()}: {given if isinstance(given, str) else 'given'}")
     title, *lines = model.kind.heading(model, lines)
     return "\n".join([mixed_title(model, title) if model.recipe.bars else title, *lines])
@@ -40,8 +41,9 @@ def _heading(model: FittedModel) -> str:
 def wald_columns(model: FittedModel, positions: Integers) -> pd.DataFrame:
     """The estimates at these positions with their tests, under the labels of R's glm."""
     estimates, errors = model.reported[positions], model.errors[positions]
-    is_scaled = model.conventions.estimated_dispersion and model.likelihood_kind == "plain"
-    df: Floats | float = model.df_residual if is_scaled else np.inf
+    is_integrated = bool(model.recipe.bars) and model.likelihood_kind != "plain"
+    is_scaled = model.conventions.estimated_dispersion and not model.conventions.estimating
+    df: Floats | float = model.df_residual if is_scaled and not is_integrated else model.t_df
     columns = {"Estimate": estimates, "Std. Error": errors}
     if (known := model.uncertainty) is not None:
         df = columns["df"] = known.df_of_spread(known.root[positions])
@@ -82,7 +84,9 @@ def null_tests(model: FittedModel) -> Tests:
     step = tester.between(model.null, model.data.tested, np.arange(int(model.recipe.intercept)))
     with np.errstate(all="ignore"):
         statistic = float(np.float64(step.statistic) / (1 if robust else model.dispersion))
-    if model.conventions.estimated_dispersion:
+    if (
+        model.conventions.estimated_dispersion and not model.conventions.estimating
+    ) or model.is_survey:
         return {"F": (statistic / df, df, float(f_tail(statistic / df, df, model.df_residual)))}
     name = "Wald" if robust else "Likelihood ratio"
     return {name: (statistic, df, float(chi_squared_tail(statistic, df)))}
@@ -102,7 +106,12 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
     lines = list(model.kind.footnotes(model))
     if missing := len(model.data.rows.omitted):
         lines.append(f"({missing} {plural(missing, 'observation')} deleted due to missingness)")
-    if (robust := model.robust) is not None:
+    if (survey := model.survey) is not None:
+        lines.append(
+            f"Standard errors are those of a survey ({len(survey.strata):,} units in "
+            f"{len(survey.fractions):,} {'strata' if len(survey.fractions) > 1 else 'stratum'})."
+        )
+    elif (robust := model.robust) is not None:
         counts = " and ".join(f"{len(np.unique(way)):,}" for way in model.clusterings)
         units = f", {counts} clusters" if counts else ""
         lines.append(f"Standard errors are robust ({robust.kind}{units}).")
@@ -140,7 +149,7 @@ def summary(model: FittedModel) -> Summary:
     parts = [_heading(model), *layout.opening]
     parts += with_aliased(model, coefficients) if layout.body is None else layout.body
     parts += [smooths] if len(smooths) else []
-    parts += [*closing, "\n".join(footnotes(model)), *_warnings(model)]
+    parts += [*error_parts(model), *closing, "\n".join(footnotes(model)), *_warnings(model)]
     return Summary(parts, coefficients, smooths, tests)
 
 

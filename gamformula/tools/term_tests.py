@@ -20,6 +20,7 @@ from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
 from gamformula.tools import mixed_tests
+from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.random_groups import grouped_effects
 
 Scope = str | Sequence[str]
@@ -39,12 +40,18 @@ def tester_for(model: FittedModel, test: str | None, simulated: bool = False) ->
     if test is None:
         test = "F" if conventions.estimated_dispersion else "LRT"
         test = "Wald" if model.is_robust else test
-    tester = Tester("LRT" if simulated else TESTS[one_of("test", test, TESTS)], model.covariance_of)
+    tester = Tester(
+        "LRT" if simulated else TESTS[one_of("test", test, TESTS)],
+        model.covariance_of,
+        model.design_df_of,
+    )
+    if tester.test in ("F", "LRT"):
+        need_likelihood(model, f"The {test} test")
     if test == "F" and not conventions.models_mean:
         raise GamformulaError(f'{model.kind.name} has no dispersion for an F test. Use test="LRT".')
     if test == "F" and not conventions.estimated_dispersion:
         tester.notes.append('An F test assumes a quasi family. For this one, use test="LRT".')
-    if model.is_robust and tester.test != "Wald":
+    if model.is_robust and tester.test != "Wald" and not conventions.estimating:
         tester.notes.append(f'The {test} test ignores the robust covariance. Use test="Wald".')
     if tester.test == "Wald" and not model.estimate_exists:
         tester.notes.append('Wald tests mean nothing when an estimate is infinite. Use "LRT".')
@@ -64,12 +71,20 @@ def table_of_tests(model: FittedModel, frame: pd.DataFrame, tester: Tester, *hea
     return Table(frame, "\n".join(lines) + "\n")
 
 
+def is_by_likelihood(model: FittedModel, test: str | None) -> bool:
+    """Whether every model in a test gets its own variances and correlations."""
+    has_own = model.conventions.correlated and model.solution.errors is not None
+    return bool(model.recipe.bars) or (has_own and test in ("LRT", "Chisq"))
+
+
 def held_lines(model: FittedModel, smaller: Solution | None = None) -> list[str]:
     """Say what a model's refits, or its comparison with a smaller one, take as known."""
     lines = []
     if held := SharedSmooths.of(model.solution, smaller or model.solution).automatic:
         lines.append(f"Smoothness is held at its estimate for {listing(held)}.")
         lines.append("Tests use the larger model's smoothness, and count its penalty as deviance.")
+    if model.solution.errors is not None and model.solution.errors.count:
+        lines.append("The errors' correlation and spread are held at the larger model's estimates.")
     if model.conventions.holds_extra and (held or smaller is None):
         lines.append("Theta is held at its estimate.")
     return lines
@@ -77,6 +92,8 @@ def held_lines(model: FittedModel, smaller: Solution | None = None) -> list[str]
 
 def analysis_title(model: FittedModel) -> str:
     """The title that R gives to `anova`."""
+    if model.conventions.estimating:
+        return "Tests of terms in estimating equations"
     squares = model.conventions.least_squares
     return f"Analysis of {'Variance' if squares else 'Deviance'} Table"
 
@@ -85,7 +102,7 @@ def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
     """Test the terms in sequence, or each after the others."""
     kinds = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
     kind = kinds[one_of("type", type, kinds)]
-    if model.recipe.bars:
+    if is_by_likelihood(model, test):
         return mixed_tests.anova(model, test, kind)
     tester = tester_for(model, test)
     title, named = analysis_title(model), f"Model: {model.call.formula.text}"
@@ -144,7 +161,7 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     terms = droppable(formula) if scope is None else read_scope(model, scope).terms
     terms = [term for term in terms if scope is not None or not term.is_random]
     labels = [model.term(own.get(t, t.label)) for t in terms if not is_grouping(t)]
-    if model.recipe.bars:
+    if is_by_likelihood(model, test):
         return mixed_tests.drop1(model, labels, test)
     tester = tester_for(model, test)
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
@@ -170,12 +187,12 @@ def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
         raise GamformulaError(
             f"The scope has no term that can be added to {model.call.formula.text}."
         )
-    is_mixed = any(term.is_random for term in (*formula.terms, *terms))
+    is_mixed = is_by_likelihood(model, test) or any(term.is_random for term in terms)
     tester = Tester("LRT", model.covariance_of) if is_mixed else tester_for(model, test)
     base = _on_rows_complete_for(model, with_terms(formula, [*formula.terms, *terms]), tester)
     if is_mixed:
         return mixed_tests.add1(base, terms, test, tester.notes)
-    tester.covariance_of = base.covariance_of
+    tester.covariance_of, tester.design_df = base.covariance_of, base.design_df_of
     steps = {t.label: _gain_from(base, t, tester) for t in terms}
     aic = term_tables.extracted_aic(base.solution)
     frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, sign=1)
