@@ -74,6 +74,8 @@ KINDS = {
     "time-varying cox": ("coxph", f"{TIME} ~ x + tv(z, df = 2)", {}),
     "survreg": ("survreg", f"{TIME} ~ x + s(z, 2)", {}),
     "polr": ("polr", "band ~ x + ns(z, 2)", {}),
+    "gls": ("gls", "y ~ x + z", {"correlation": "exchangeable(set)", "dispersion": "~ w"}),
+    "gee": ("gee", "binary ~ x + z", {"family": "binomial", "correlation": "exchangeable(set)"}),
     "from the manual": ("logistic_errors", "y ~ x + s(z, 3)", {}),
     "adaptive": ("adaptive", "y ~ z", SEARCH),
     "adaptive cox": ("adaptive", f"{TIME} ~ z", SEARCH),
@@ -92,6 +94,10 @@ MEANINGLESS = {
     ("quasi", "parametric_bootstrap"): "no distribution",
     ("quasi", "bootstrap_test"): "no distribution",
     ("quasi", "step"): "no likelihood",
+    **{(kind, "residual_bootstrap"): "cannot be shuffled" for kind in ("gls", "gee")},
+    **{(kind, "empirical"): "correlation as known" for kind in ("gls", "gee")},
+    **{("gee", name): "needs a likelihood" for name in ("profile", "step", "bootstrap_test")},
+    **{("gee", name): "no joint distribution" for name in ("simulate", "parametric_bootstrap")},
 }
 TOOLS = {}
 
@@ -157,7 +163,7 @@ def empirical(fit):
 
 @tool
 def profile(fit):
-    if model_of(fit).is_robust:
+    if model_of(fit).is_robust and not isinstance(fit, gf.GeeFit):
         with pytest.warns(gf.GamformulaWarning, match="ignores the robust"):
             assert len(fit.profile("x"))
         return
