@@ -223,6 +223,8 @@ class Evaluator:
                 return self._look_up(node.label)
             case nodes.Index():
                 return self._index(node)
+            case nodes.Bar():
+                raise GamformulaError(f"{node.label} is a random effect, which only a model takes.")
         raise GamformulaError("A '.' stands for other terms only outside all calls.")
 
     def _look_up(self, name: str) -> Result:

@@ -8,9 +8,27 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
-from gamformula.likelihoods.base import Point
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.solution import Solution
+
+STRATA_AT_ONCE = 100
+
+
+def _centred_variances(
+    inverse: Covariance, design: Design, means: Floats, groups: Integers
+) -> Floats:
+    """The variance of each row's linear predictor, less the mean of its stratum."""
+    if not len(design.levels):
+        return inverse.of_rows(Design.of_columns(design.dense().T - means[:, groups]))
+    # With many groups the centred columns are not written out, and strata are taken in batches.
+    variances, inverse = inverse.of_rows(design), inverse.select(np.arange(design.width))
+    for first in range(0, means.shape[1], STRATA_AT_ONCE):
+        own = means[:, first : first + STRATA_AT_ONCE]
+        rows = np.flatnonzero((groups >= first) & (groups < first + STRATA_AT_ONCE))
+        moved, strata = inverse @ own, groups[rows] - first
+        shared = design.take(rows).matmat(moved)[np.arange(len(rows)), strata]
+        variances[rows] += (own * moved).sum(axis=0)[strata] - 2 * shared
+    return np.maximum(variances, 0)
 
 
 @np.errstate(all="ignore")
@@ -23,8 +41,9 @@ def leverage(solution: Solution) -> Floats:
         groups = np.zeros(design.n_rows, dtype=np.intp) if groups is None else groups
         totals = np.bincount(groups, weights)
         means = design.group_sums(weights, groups, len(totals)) / np.where(totals > 0, totals, 1)
-        design = Design.of_columns(design.dense().T - means[:, groups])
-    hat = weights * solution.inverse.of_rows(design)
+        hat = weights * _centred_variances(solution.inverse, design, means, groups)
+    else:
+        hat = weights * solution.inverse.of_rows(design)
     if at.design.time_blocks:
         # Rows stand at their own times here, so only their shares of the whole are meaningful.
         hat = -np.expm1(-hat * solution.edf / hat.sum())
@@ -40,11 +59,8 @@ def scores_along(solution: Solution, directions: Floats) -> Floats:
     likelihood, at = solution.working.likelihood, solution.at
     if at.design.time_blocks:
         return likelihood.row_scores(at) @ directions
-    # A score is linear in the columns, so those of many groups need not be written out.
     own, extra = np.split(directions, [at.design.width])
-    count = directions.shape[1]
-    design = Design.of_columns(at.design.matmat(own).T)
-    scores = likelihood.row_scores(Point(design, at.eta(), np.append(np.zeros(count), at.extra)))
+    scores, count = likelihood.row_scores(at.along(own)), directions.shape[1]
     return scores[:, :count] + scores[:, count:] @ extra
 
 
@@ -82,6 +98,11 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
         studentised /= np.sqrt(squares / (solution.df_residual - 1))
     if likelihood.conventions.models_mean:
         cooks = (pearson / room) ** 2 * hat / scale
+    elif solution.posed.bars:
+        fixed = np.delete(np.arange(solution.working.size), solution.working.design.levels)
+        picks = np.zeros((solution.working.size, len(fixed)))
+        picks[fixed] = np.linalg.inv(np.linalg.cholesky(solution.inverse.select(fixed).dense())).T
+        cooks = (scores_along(solution, solution.inverse @ picks) ** 2).sum(axis=1)
     else:
         scores = likelihood.row_scores(at).T
         cooks = (scores * (solution.inverse @ scores)).sum(axis=0)

@@ -64,9 +64,11 @@ def trend_tests(
     once, twice = (cox.evaluate_scaled(solution.at, scale**power) for power in (1, 2))
     own = cox.evaluate_scaled(solution.at, np.ones(len(scale))).information
     inverse = invert_damped(curvature(solution.working, own))[0]
-    cross = once.information.dense()
-    variance = twice.information.dense() - inverse.of_combinations(cross)
-    groups = [*directions.values(), np.hstack(list(directions.values()))]
-    tests = [inverse_form(group.T @ variance @ group, group.T @ once.score) for group in groups]
+    every = np.hstack(list(directions.values()))
+    cross, score = (once.information @ every).T, once.score @ every
+    variance = every.T @ (twice.information @ every) - inverse.of_combinations(cross)
+    ends = np.cumsum([0, *(group.shape[1] for group in directions.values())])
+    spans = [*map(slice, ends, ends[1:]), slice(None)]
+    tests = [inverse_form(variance[span, span], score[span]) for span in spans]
     table = pd.DataFrame(tests, index=[*directions, "GLOBAL"], columns=["chisq", "df"])
     return table.assign(p=chdtrc(table["df"].where(table["df"] > 0), table["chisq"]))

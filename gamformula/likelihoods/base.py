@@ -96,6 +96,14 @@ class Point:
             eta += self.offset
         return eta
 
+    def along(self, directions: Floats) -> "Point":
+        """The same linear predictor, with the columns `design @ directions` at coefficient zero.
+
+        Scores are linear in the columns, so those of many groups then need not be written out.
+        """
+        design = Design.of_columns(self.design.matmat(directions).T)
+        return Point(design, self.eta(), np.append(np.zeros(design.width), self.extra))
+
     def take(self, rows: Rows) -> "Point":
         """Keep some rows."""
         offset = None if self.offset is None else self.offset[rows]

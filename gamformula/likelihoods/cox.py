@@ -291,8 +291,7 @@ class Cox(Likelihood):
     ) -> Self:
         # Only the linear predictor matters, and the columns of many groups would be costly.
         if not estimate.design.time_blocks:
-            bare = estimate.design.select(np.empty(0, dtype=np.intp))
-            estimate = Point(bare, estimate.eta(), np.empty(0))
+            estimate = estimate.along(np.empty((estimate.design.width, 0)))
         log_hazard = self.jumps(estimate).log_hazard
         drawn = draw_follow_up(self.follow_up, self.is_event, self.sets, log_hazard, at, rng)
         return replace(self, follow_up=drawn[0], is_event=drawn[1])

@@ -14,9 +14,12 @@ from gamformula.inference.comparison import Tester
 from gamformula.inference.concordance import Concordance, concordance
 from gamformula.inference.tails import chi_squared_tail, cutoff
 from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.many_groups import has_many_groups
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
-from gamformula.solvers.covariance import inverse_form
+from gamformula.solvers.covariance import inverse_form, invert_damped
+from gamformula.solvers.newton import curvature
+from gamformula.solvers.solution import Solution
 from gamformula.tools.relative_risks import (
     coefficient_residuals,
     mean_offset,
@@ -93,11 +96,13 @@ class RelativeRiskKind(ModelKind):
 
 @np.errstate(all="ignore")
 def _null_tests(model: FittedModel) -> Tests:
-    if model.edf < 1e-8:
+    if model.edf < 1e-8 or model.recipe.bars:
         return {}
     solution = model.solution
     found = {"Likelihood ratio": model.null_deviance - model.deviance}
-    if not model.estimates.curves:
+    if has_many_groups(solution.working.design) and not model.is_robust:
+        found |= _tests_of_many_groups(solution)
+    elif not model.estimates.curves:
         everything = np.arange(solution.posed.size)
         found["Wald"] = Tester("Wald", lambda _: model.covariance).wald(solution, everything)
         working, zero = solution.working, np.zeros(solution.working.size)
@@ -111,6 +116,17 @@ def _null_tests(model: FittedModel) -> Tests:
             found["Robust score"] = inverse_form(products + penalty, null.score)[0]
     df = model.edf
     return {name: (x, df, float(chi_squared_tail(x, df))) for name, x in found.items()}
+
+
+def _tests_of_many_groups(solution: Solution) -> dict[str, float]:
+    """The same statistics, from the information and never its written-out inverse."""
+    if solution.curves:
+        return {}
+    working, theta = solution.working, solution.theta
+    null = working.evaluate(np.zeros(working.size))
+    inverse = invert_damped(curvature(working, null.information))[0]
+    wald = theta @ (curvature(working, solution.evaluation.information) @ theta)
+    return {"Wald": float(wald), "Score": float(null.score @ (inverse @ null.score))}
 
 
 def _closing(model: FittedModel, tests: Tests) -> Parts:

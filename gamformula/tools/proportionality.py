@@ -17,7 +17,7 @@ from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
 from gamformula.tools.plot import Names, chosen_coefficients
-from gamformula.tools.prediction import posed_point
+from gamformula.tools.relative_risks import picking, residuals_along
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,10 +66,12 @@ def _cox(model: FittedModel) -> Cox:
 def schoenfeld_residuals(model: FittedModel, type: str) -> Any:
     """Give a row for each event, and a column for each coefficient."""
     cox, shown = _cox(model), model.parametric
-    values = cox.residuals(posed_point(model), "schoenfeld")[cox.sets.events]
+    directions = picking(model, shown)
     if type == "scaledsch":
-        values = len(values) * (model.solution.covariance @ values.T).T + model.reported
-    return _by_event(model, values[:, shown], list(model.index(shown)))
+        directions = len(cox.sets.events) * (model.solution.covariance @ directions)
+    values = residuals_along(model, "schoenfeld", directions)[cox.sets.events]
+    values += model.reported[shown] if type == "scaledsch" else 0
+    return _by_event(model, values, list(model.index(shown)))
 
 
 def _by_event(model: FittedModel, values: Floats, columns: list[str] | None = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gamformula.arrays import Floats
+from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
 from gamformula.errors import GamformulaError, one_of
 from gamformula.fitting.figure import stored_as
@@ -32,8 +32,9 @@ def stratum_means(model: FittedModel) -> Floats:
     if rows.strata is None:
         return np.empty((rows.design.width, 0))
     totals = sum_by(rows.strata.codes, weights, len(rows.strata.levels))
-    means = np.zeros((rows.design.width, len(totals)))
-    sums = rows.design.group_sums(weights, rows.strata.codes, len(totals))
+    fixed = rows.design.select(np.arange(len(model.recipe.fixed_names)))
+    means = np.zeros((fixed.width, len(totals)))
+    sums = fixed.group_sums(weights, rows.strata.codes, len(totals))
     means[model.parametric] = sums[model.parametric] / np.where(totals > 0, totals, np.nan)
     return means
 
@@ -86,11 +87,24 @@ def predict_relative(
     return tabulate(target, {None: found}, wanted)
 
 
+def picking(model: FittedModel, positions: Integers) -> Floats:
+    """The directions of some parameters, one in each column."""
+    return np.asarray(np.arange(len(model.params))[:, None] == positions, dtype=float)
+
+
+def residuals_along(model: FittedModel, type: str, directions: Floats) -> Floats:
+    """Residuals that have a column for each coefficient, times `directions`."""
+    likelihood, at = model.solution.posed.likelihood, posed_point(model)
+    if at.design.time_blocks:
+        return likelihood.residuals(at, type) @ directions
+    return likelihood.residuals(at.along(directions), type)
+
+
 def coefficient_residuals(model: FittedModel, type: str) -> Any:
     """Give the "score", "dfbeta" or "dfbetas" residuals, with a column for each coefficient."""
     shown = model.parametric
     if type == "score":
-        scores = model.solution.posed.likelihood.residuals(posed_point(model), type)
-        return model.data.by_row(scores[:, shown], list(model.index(shown)))
+        scores = residuals_along(model, type, picking(model, shown))
+        return model.data.by_row(scores, list(model.index(shown)))
     errors = model.errors_under(model.solution.covariance)[model.estimable(shown)]
     return diagnostics.dfbeta(model) / (errors if type == "dfbetas" else 1)

@@ -201,3 +201,47 @@ def test_a_caterpillar_names_few_groups_and_ranks_many(fit):
     assert len(many.get_yticklabels()) < 12
     assert len(many.collections[0].get_segments()) == 500
     pyplot.close("all")
+
+
+def study():
+    rng = np.random.RandomState(5)
+    g, x = np.arange(192) // 12, rng.normal(size=192)
+    eta = x + rng.normal(size=16)[g] * (1 + x)
+    race = pd.Series(eta + rng.gumbel(size=192))
+    data = {"g": g, "x": x, "z": rng.normal(size=192), "set": race.index // 3, "y": race}
+    data |= {"case": race == race.groupby(data["set"]).transform("max"), "t": np.exp(-race)}
+    return pd.DataFrame(data)
+
+
+@pytest.mark.parametrize(
+    ("call", "formula", "keywords"),
+    [
+        (gf.glm, "case ~ x + z + (0 + x | g)", {"family": "binomial"}),
+        (gf.gam, "y ~ x + s(z, k = 4) + (1 | g)", {}),
+        (gf.coxph, "Surv(t) ~ x + z + (1 | g)", {}),
+        (gf.clogit, "case ~ x + z + strata(set) + (0 + x | g)", {}),
+        (gf.survreg, "Surv(t) ~ x + z + (1 | g)", {}),
+        (gf.polr, "cut(y, 3) ~ x + z + (1 | g)", {}),
+    ],
+)
+def test_the_tools_agree_in_every_likelihood(call, formula, keywords, tmp_path):
+    data = study()
+    fit = call(formula, data, **keywords)
+    error, estimate = fit.se["x"], fit.coef["x"]
+    assert_allclose(fit.drop1(["x"], "Wald")["Chisq"], (estimate / error) ** 2)
+    ratio = gf.anova(fit.update("~ . - x"), fit)["Chisq"][2]
+    assert_allclose(fit.drop1(["x"], "LRT")["LRT"].iloc[1], ratio, rtol=1e-2)
+    assert_allclose(fit.confint("x"), fit.confint("x", method="wald"), atol=0.7 * error)
+    name = f"sd_{fit.var_corr['var1'][0]}|g"
+    low, high = fit.confint(name).iloc[0]
+    assert low < fit.var_corr["sdcor"][0] < high
+    assert_allclose(fit.profile(name, at=[high])["z"], stats.norm.ppf(0.975), rtol=1e-4)
+    assert_allclose(fit.contrast({"x": 1}, {"x": 0})["fit"], estimate)
+    for kind in ("pairs", "parametric"):
+        assert abs(fit.bootstrap(4, kind, seed=1).replicates["x"].mean() - estimate) < 3 * error
+    assert fit.cross_validate(2, seed=1).failed == 0
+    assert fit.influence()["hat"].between(0, 1).all()
+    assert abs(fit.dfbeta()["x"].sum()) < error
+    fit.save(tmp_path / "fit")
+    loaded = gf.load(tmp_path / "fit")
+    assert_allclose(*(each.predict(data[:3], "link", se_fit=True) for each in (loaded, fit)))
