@@ -30,6 +30,7 @@ nav:
       - Parametric survival: parametric-survival.md
       - Survival curves: survival-curves.md
       - Ordered responses: ordered-responses.md
+      - Mixed models: mixed-models.md
   - Tools:
       - Tests and intervals: inference.md
       - Effects and contrasts: effects.md

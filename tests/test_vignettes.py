@@ -19,6 +19,7 @@ QUOTED = {
     "generalized_additive_models": ["0.0756", "0.0057", "0.1295", "0.0427", "0.813", "0.080"],
     "matched_case_control": ["conditional 7.3 4.1", "stratum=39", "0.2065", "0.03687", "0.05683"],
     "local_likelihood_logistic": ["328.26", "302.33", "306.72", "age by year: 6.5"],
+    "longitudinal_trial": ["0.045 without patients, 0.151", "82.258", "0.72 (0.53 to 0.97)"],
     "adaptive_splines": [],
 }
 

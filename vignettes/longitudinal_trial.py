@@ -2,8 +2,8 @@
 # # Repeated counts in a clinical trial
 #
 # Fifty-nine patients with epilepsy were given progabide or a placebo, and their seizures were
-# counted over four fortnights (Thall and Vail 1990). `base` is the count over the eight weeks before
-# the trial. Does the drug reduce seizures?
+# counted over four fortnights (Thall and Vail 1990). `base` is the count over the eight weeks
+# before the trial. Does the drug reduce seizures?
 
 # %%
 import matplotlib.pyplot as plt
@@ -53,8 +53,8 @@ print(visits.var_corr)
 # %% [markdown]
 # ## The patients
 #
-# The caterpillar plot ranks the patients by how far their rate is from what their baseline predicts.
-# The quantile plot of the residuals is among the diagnostics.
+# The caterpillar plot ranks the patients by how far their rate is from what their baseline
+# predicts. The diagnostics are those of the rows, given those effects.
 
 # %%
 visits.plot("caterpillar", terms="subject")
@@ -64,8 +64,8 @@ plt.show()
 # %% [markdown]
 # ## The answer
 #
-# Profile limits let the variances move as the coefficient does. Progabide lowers a patient's rate by
-# about a quarter, but the limits run from nearly a half to almost nothing.
+# Profile limits let the variances move as the coefficient does. Progabide lowers a patient's rate
+# by about a quarter, but the limits run from nearly a half to almost nothing.
 
 # %%
 print(visits.drop1())

@@ -389,7 +389,9 @@ class _Builder:
         widths = {term.label: term.width for term in learnt}
         dummies = max((term.n_dummies for term in learnt), default=0)
         written = sum(term.n_written for term in learnt)
-        check_design(widths, dummies, written, n_rows)
+        # Beside a bar, the dummies of a large factor are solved for as any other columns are.
+        has_bar = any(plan.bar for plan in self.layout.terms)
+        check_design(widths, 0 if has_bar else dummies, written, n_rows)
 
         ready: dict[str, list[Block]] = {}
         for plan in self.layout.terms:
@@ -404,7 +406,7 @@ class _Builder:
                 dummies = max(
                     [dummies, *(b.width for b in blocks if isinstance(b, IndicatorBlock))]
                 )
-                check_design(widths, dummies, written, n_rows)
+                check_design(widths, 0 if has_bar else dummies, written, n_rows)
             elif plan.bar is not None:
                 terms[plan.term.label], ready[plan.term.label] = learn_bar(plan.bar, values)
         return tuple(terms[plan.term.label] for plan in self.layout.terms), ready

@@ -160,6 +160,18 @@ def posed_information(solution: Solution) -> Symmetric:
     return problem.evaluate(solution.params).information
 
 
+def denominator_df(solution: Solution, columns: Integers) -> float:
+    """Those of the variance against which these coefficients are tested.
+
+    Beside bars it may be a variance between groups, so the least of Satterthwaite's is taken.
+    """
+    known = solution.variances and solution.variances.uncertainty
+    if known and len(columns):
+        return float(known.df_of_spread(known.root[columns]).min())
+    estimated = solution.posed.likelihood.conventions.estimated_dispersion
+    return solution.df_residual if estimated else np.inf
+
+
 @np.errstate(all="ignore")
 def smooth_table(
     solution: Solution, smooths: Sequence[tuple[str, Integers]], dispersion: float
@@ -172,12 +184,11 @@ def smooth_table(
     problem = solution.problem
     curves = {curve.label: curve for curve in solution.curves if isinstance(curve, FittedCurve)}
     automatic = {penalty.label for penalty in problem.penalties if penalty.df is None}
-    estimated = problem.likelihood.conventions.estimated_dispersion
-    df_scale = solution.df_residual if estimated else np.inf
     information = posed_information(solution) if automatic else None
     params = _polished(solution) if automatic else solution.params
 
-    def p_value(form: _Form) -> float:
+    def p_value(form: _Form, tested: Integers) -> float:
+        df_scale = denominator_df(solution, tested)
         scaled = np.divide(form.statistics, dispersion)
         return float(np.mean([weighted_chi_square_tail(s, form.weights, df_scale) for s in scaled]))
 
@@ -206,10 +217,14 @@ def smooth_table(
         else:
             whole = estimate.form(damped=chosen)
         has_line = curve is not None or not problem.ridge[given].all()
-        p_nonlinear = np.nan
+        p_nonlinear, bent = np.nan, columns[problem.ridge[columns] > 0]
         if has_line and chosen:
-            p_nonlinear = _combined([p_value(form) for form in estimate.select(rough).ladder()])
+            p_nonlinear = _combined(
+                [p_value(form, bent) for form in estimate.select(rough).ladder()]
+            )
         elif has_line:
-            p_nonlinear = p_value(estimate.select(rough).form(damped=False))
-        rows.append([edf, np.mean(whole.statistics) / dispersion, p_value(whole), p_nonlinear])
+            p_nonlinear = p_value(estimate.select(rough).form(damped=False), bent)
+        rows.append(
+            [edf, np.mean(whole.statistics) / dispersion, p_value(whole, columns), p_nonlinear]
+        )
     return pd.DataFrame(rows, index=[label for label, _ in smooths], columns=COLUMNS, dtype=float)

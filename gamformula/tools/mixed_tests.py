@@ -26,7 +26,7 @@ from gamformula.inference.mixed_tests import (
     is_nested_with_bars,
     n_variances,
 )
-from gamformula.inference.smooth_tests import smooth_table
+from gamformula.inference.smooth_tests import denominator_df, smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail
 from gamformula.reports.table import Table
 from gamformula.solvers.problem import Control
@@ -107,7 +107,7 @@ class _Tests:
         tested = own if len(own) == 1 else [(label, columns)]
         edf, statistic, p_value, _ = smooth_table(model.solution, tested, model.dispersion).iloc[0]
         self.lines.append("Smooths are tested as in the summary, each after all other terms.")
-        return self._row(statistic, edf, model.solution.df_residual, p_value)
+        return self._row(statistic, edf, denominator_df(model.solution, columns), p_value)
 
     def frame(self, rows: Mapping[str, list[float]]) -> pd.DataFrame:
         columns = F_COLUMNS if self.test == "F" else ["Chisq", "Df", "Pr(>Chisq)"]

@@ -141,7 +141,8 @@ def test_partial_likelihoods_are_those_of_a_ridge(r, d, call, data, formula, res
         integrated <- function(v) with(fit(v), loglik[2] - sum(coefficients[-1]^2) / (2 * v) -
                                          c(determinant(v * solve(var)[-1, -1])$modulus) / 2)
         best <- optimize(integrated, c(0.01, 9), maximum = TRUE, tol = 1e-7)
-        with(fit(best$maximum), c(coefficients[[1]], sqrt(var[1, 1]), best$maximum, best$objective))""",
+        m <- fit(best$maximum)
+        c(m$coefficients[[1]], sqrt(m$var[1, 1]), best$maximum, best$objective)""",
         d=d,
     )
     fit = call(formula, d)
@@ -163,7 +164,15 @@ def test_beside_a_smooth_a_bar_is_a_random_smooth(d, response, keywords):
     assert_allclose(bar.se, smooth.se, rtol=1e-3)
     assert_allclose(bar.var_corr["sdcor"], smooth.var_corr["sdcor"], rtol=1e-3)
     assert_allclose(bar.ranef_se()["g"], smooth.ranef_se()["factor(g)"], rtol=1e-3)
-    assert_allclose(bar.summary().smooths.iloc[0], smooth.summary().smooths.iloc[0], rtol=0.02)
+    ours, theirs = (each.summary().smooths.iloc[0, :2] for each in (bar, smooth))
+    assert_allclose(ours, theirs, rtol=0.02)
+
+
+def test_a_smooth_that_is_a_line_is_tested_as_one_between_groups(d):
+    line = gf.lmer("y ~ x + (x | g)", d)
+    straight = d.assign(y=line.fitted + gf.lm("y ~ factor(g) * x + ns(x, 9)", d).residuals())
+    curve, line = (gf.lmer(f"y ~ {term} + (x | g)", straight) for term in ("s(x, k=4)", "x"))
+    assert_allclose(curve.drop1().iloc[0, 2:], line.drop1().iloc[0, 2:], rtol=0.02)
 
 
 @pytest.mark.parametrize("smooth", ["s(z, 3)", "lo(z)"])

@@ -153,8 +153,8 @@ def _by_sums(task: _Task) -> Solution:
     surface = Gaussian(unit, first, loadings_of(bars, shape.start()), task.posed.reml)
     if surface.count < 1:
         raise GamformulaError("The fixed effects leave no rows from which to estimate variances.")
-    squares, at = surface.at_pivot[0], surface.profile(shape.start())
-    if at is not None and not at.misfit > ROUNDING**2 * squares:
+    at = surface.profile(shape.start())
+    if at is not None and not at.misfit > ROUNDING**2 * surface.squares:
         raise GamformulaError(
             "The fixed effects fit the response exactly, so there are no variances to estimate."
         )

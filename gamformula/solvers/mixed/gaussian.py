@@ -62,16 +62,17 @@ class Gaussian:
         self.latest: Profiled | None = None
         self.visited: dict[bytes, Floats] = {}
         self.totals = first.score
-        # Sums of squares are taken about this point, where the rows were last visited.
-        self.pivot: Floats = np.zeros(unit.size)
         bare = Point(unit.design.select(np.empty(0, dtype=np.intp)), unit.offset, np.empty(0))
-        self.at_pivot = unit.likelihood.deviance(bare), first.score
+        self.squares = unit.likelihood.deviance(bare)
+        # Sums of squares are taken about the point at which the rows were last visited.
+        self.pivot: tuple[Floats, float, Floats] = np.zeros(unit.size), self.squares, first.score
 
     def profile(self, factors: Sequence[Floats]) -> Profiled | None:
         """Solve the mixed-model equations."""
-        if self.latest is None or _key(self.latest.loadings.factors) != _key(factors):
-            self.latest = self._solve(factors)
-        return self.latest
+        found = self.latest
+        if found is None or _key(found.loadings.factors) != _key(factors):
+            found = self.latest = self._solve(factors)
+        return found
 
     def _solve(self, factors: Sequence[Floats]) -> Profiled | None:
         loadings, p = self.loadings.with_factors(factors), self.n_fixed
@@ -82,13 +83,13 @@ class Gaussian:
         beta = found.root @ ((self.totals[:p] - pull @ found.slopes) @ found.root)
         effects = found.groups @ pull - found.slopes @ beta
         params = np.concatenate([beta, loadings @ effects])
-        theta, move = np.concatenate([beta, effects]), params - self.pivot
-        penalty, (squares, score) = float(self.unit.ridge @ theta**2), self.at_pivot
+        theta, (pivot, squares, score) = np.concatenate([beta, effects]), self.pivot
+        move, penalty = params - pivot, float(self.unit.ridge @ theta**2)
         left: Floats = score - self.gram @ move
         misfit = squares - float(move @ (score + left)) + penalty
         if misfit < CANCELLED * squares:
             there = self.unit.evaluate(params, information=False)
-            self.pivot, self.at_pivot = params, (there.deviance, there.score)
+            self.pivot = params, there.deviance, there.score
             left, misfit = there.score, there.deviance + penalty
         return Profiled(loadings, found, theta, left, misfit)
 

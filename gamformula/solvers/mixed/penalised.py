@@ -71,7 +71,7 @@ class Penalised:
         problem, theta, seen = at.problem, at.theta, at.evaluation
         if problem.likelihood.observed() is not problem.likelihood:
             seen = problem.with_likelihood(lambda own: own.observed()).evaluate(theta)
-        self.nearby = invert_damped(curvature(problem, seen.information))[0]
+        inverse = self.nearby = invert_damped(curvature(problem, seen.information))[0]
         gradients = [np.zeros(factor.shape) for factor in factors]
         for number, (factor, noise) in enumerate(zip(factors, self.noise, strict=True)):
             step = STEP * float(np.sqrt((factor**2).sum() + min(noise, 1)))
@@ -80,7 +80,7 @@ class Penalised:
                 moved[number][entry] += step
                 near = replace(problem, design=with_factors(self.unit, moved).design)
                 # One Newton step follows the maximum, with an error of second order.
-                follow = self.nearby @ (near.evaluate(theta, False).score - seen.score)
+                follow = inverse @ (near.evaluate(theta, False).score - seen.score)
                 gradients[number][entry] = (self._at(near, theta + follow)[0] - value) / step
         return Judged(value, gradients, rest)
 

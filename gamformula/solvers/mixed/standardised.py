@@ -72,7 +72,7 @@ def _check_groups(problem: Problem, bar: BarColumns, block: GroupBlock, counted:
             f"needs several. Remove the term, or check {bar.grouping}."
         )
     n_rows = int(counted.sum())
-    if problem.likelihood.conventions.estimated_dispersion and count * len(bar.effects) >= n_rows:
+    if problem.likelihood.conventions.has_residual_variance and count * len(bar.effects) >= n_rows:
         found = f"{count * len(bar.effects):,} random effects for {n_rows:,} rows"
         found = "one row for each group" if count == n_rows else found
         raise GamformulaError(
