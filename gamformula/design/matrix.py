@@ -168,7 +168,8 @@ class Design:
             dense += symmetric_product(weighted, self.values[:, rows])
             for sums, (_, block) in zip(by_code, self.coded, strict=True):
                 part = block.take(rows)
-                sums += sum_by(part.codes, part.scaled(weighted), part.n_codes)
+                for total, column in zip(sums, part.scaled(weighted), strict=True):
+                    np.add.at(total, part.codes, column)
         return self._assemble(dense, by_code, weights) if self.coded else Symmetric(dense)
 
     def _assemble(self, dense: Floats, by_code: Sequence[Floats], weights: Floats) -> Symmetric:
