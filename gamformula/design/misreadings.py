@@ -127,6 +127,8 @@ def _second_header(name: str, column: Factor) -> Iterator[Note]:
 
 
 def _missing_marks(name: str, levels: Sequence[str], uses: _Uses) -> Iterator[Note]:
+    if set(_MARKS).isdisjoint(map(str.lower, map(str.strip, levels))):
+        return
     marks = [level for level in levels if level.strip().lower() in _MARKS]
     if marks and not all(NUMBER_LIKE.fullmatch(x) for x in levels if x not in marks and x.strip()):
         marks = [mark for mark in marks if mark.strip() in _SURE_MARKS]

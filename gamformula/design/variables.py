@@ -115,6 +115,10 @@ def near_duplicates(label: str, levels: Sequence[str]) -> list[Note]:
     """A note on levels that are blank, or differ only by case or by spaces."""
     if not isinstance(levels, tuple):
         return []
+    # Many identifiers are cleared at once, if none has a space and all have the same case.
+    joined = "".join(levels)
+    if all(levels) and joined.split() == [joined] and joined in (joined.casefold(), joined.upper()):
+        return []
     plain = list(map(" ".join, map(str.split, map(str.casefold, levels))))
     blank = f"{label} has a blank level, which is kept as one. If it means missing, make it so."
     notes = [Note("blank-level", blank, label)] if "" in plain else []

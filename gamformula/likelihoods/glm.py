@@ -261,14 +261,13 @@ class Glm(RowLikelihood):
         return self.prior * self._unweighted(self.y, self._first_eta())[2]
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
-        eta, score = self._first_eta(), np.zeros(design.width)
-        weights = np.empty(len(eta))
+        eta, start = self._first_eta(), np.zeros(design.width)
+        weights, pulls = np.empty((2, len(eta)))
         for rows in row_chunks(len(eta)):
-            found = self.derivatives(eta[rows], score[:0], rows)
+            found = self.derivatives(eta[rows], start[:0], rows)
             known = eta[rows] if offset is None else eta[rows] - offset[rows]
-            score += design.take(rows).rmatvec(found.score + found.weight * known)
-            weights[rows] = found.weight
-        return np.zeros(design.width), Evaluation(np.inf, score, design.gram(weights))
+            weights[rows], pulls[rows] = found.weight, found.score + found.weight * known
+        return start, Evaluation(np.inf, design.rmatvec(pulls), design.gram(weights))
 
     def escapes(self) -> Floats:
         sides = np.zeros(len(self.y))
