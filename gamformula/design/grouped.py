@@ -291,7 +291,8 @@ class Downdated:
 Grouped: TypeAlias = Blocks | Sparse | Downdated
 
 
-def _same_groups(one: IndicatorBlock, other: IndicatorBlock) -> bool:
+def same_groups(one: IndicatorBlock, other: IndicatorBlock) -> bool:
+    """Whether two blocks of dummies mark the same groups."""
     same_codes = one.codes is other.codes or np.array_equal(one.codes, other.codes)
     return same_codes and np.array_equal(one.levels, other.levels)
 
@@ -311,7 +312,7 @@ def sparse_columns(blocks: Sequence[IndicatorBlock]) -> "csr_array":
 def among_groups(blocks: Sequence[IndicatorBlock], weights: Floats) -> Blocks | Sparse:
     """Z' diag(weights) Z, for blocks of dummies side by side."""
     owners = [
-        next(j for j, other in enumerate(blocks) if other is block or _same_groups(block, other))
+        next(j for j, other in enumerate(blocks) if other is block or same_groups(block, other))
         for block in blocks
     ]
     if not any(owners):

@@ -16,7 +16,7 @@ from gamformula.design.blocks import (
     TimeBlock,
     sum_by,
 )
-from gamformula.design.grouped import among_groups, sparse_columns, sparse_matrix
+from gamformula.design.grouped import among_groups, same_groups, sparse_columns, sparse_matrix
 from gamformula.design.products import product, symmetric_product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
@@ -32,6 +32,8 @@ SMALL_CELLS = 100_000
 CODED_WIDTH = 3
 # Dummies at least this many are solved for through their diagonal block.
 SWEPT_WIDTH = 100
+# Beside the largest random effect, no more columns of others than this are faster left dense.
+DENSE_EFFECTS = 300
 
 
 def row_chunks(n_rows: int, width: int = 1) -> list[slice]:
@@ -101,8 +103,12 @@ class Design:
         random = [(at, block) for at, block in dummies if isinstance(block, GroupBlock)]
         widest = max(dummies, key=lambda pair: len(pair[0]), default=None)
         has_bar = any(block.of_bar for _, block in random)
-        if widest is None or has_bar or isinstance(widest[1], GroupBlock):
+        if widest is None or has_bar:
             return list(random)
+        if isinstance(widest[1], GroupBlock):
+            alike = [(at, block) for at, block in random if same_groups(block, widest[1])]
+            rest = sum(len(at) for at, _ in random) - sum(len(at) for at, _ in alike)
+            return list(alike if rest <= DENSE_EFFECTS else random)
         return [widest] if len(widest[0]) >= SWEPT_WIDTH else []
 
     @cached_property

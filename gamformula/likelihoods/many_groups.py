@@ -19,15 +19,15 @@ from gamformula.likelihoods.hazard_steps import Steps
 from gamformula.likelihoods.risk_sets import RiskSets, run_positions
 
 # Up to this many random effects, the information is written out.
-FEW_GROUPS = 300
+FEW_GROUPS = 600
 # The error of pooling falls as groups times periods, and its cost rises as groups times periods
 # squared, which this bounds.
-WORK = 3e7
+WORK = 1e8
 # The most by which the members of a risk set may change within a period.
 MOST_TURNOVER = 0.2
 # Where a row is in no more sets than this, on average, none are pooled.
 SMALL_STRATA = 20
-FEW_PERIODS, MOST_PERIODS = 400, 1_500
+FEW_PERIODS, MOST_PERIODS = 700, 1_500
 
 
 def has_many_groups(design: Design) -> bool:

@@ -32,7 +32,10 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_pooling_risk_sets_changes_the_information_little(name):
+def test_pooling_risk_sets_changes_the_information_little(name, monkeypatch):
+    monkeypatch.setattr("gamformula.likelihoods.many_groups.FEW_GROUPS", 0)
+    monkeypatch.setattr("gamformula.likelihoods.many_groups.FEW_PERIODS", 500)
+    monkeypatch.setattr("gamformula.likelihoods.many_groups.WORK", 3e7)
     rng = np.random.default_rng(3)
     block = GroupBlock(codes=np.arange(N) // 5, n_levels=GROUPS + 1, levels=np.arange(GROUPS))
     design = Design.of_blocks([DenseBlock(rng.normal(size=(2, N))), block], N)

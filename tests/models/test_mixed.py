@@ -233,6 +233,7 @@ def test_many_groups_in_a_cox_model_match_the_dense_information(monkeypatch):
         "x": x,
         "t": np.ceil(300 * rng.exponential(np.exp(x + rng.normal(size=320)[g]))),
     }
+    monkeypatch.setattr("gamformula.likelihoods.many_groups.FEW_GROUPS", 0)
     pooled = gf.coxph("Surv(t) ~ x + (1 | g)", data)
     found = [*pooled.coef, *pooled.se, pooled.var_corr["sdcor"][0]]
     monkeypatch.setattr("gamformula.likelihoods.many_groups.FEW_GROUPS", 1000)
