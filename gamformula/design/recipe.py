@@ -273,6 +273,9 @@ class Recipe:
         for term in self.terms:
             if term.label in self.excluded:
                 ready[term.label] = [zero_block(len(term.names), n_rows)]
+            elif isinstance(term, BarTerm):
+                # Dates and long whole numbers that name groups must not become floats.
+                ready[term.label] = term.blocks([values[n.label] for n in term.inputs], n_rows)
             elif not isinstance(term, ParametricTerm):
                 given = [as_value(take(values[node.label], None)) for node in term.inputs]
                 if term.varies_in_time and response is not None:

@@ -414,7 +414,7 @@ class FittedModel:
             return None
         if (known := variances.uncertainty) is None or self.robust is None:
             return known
-        count = len(np.unique(np.asarray(self.clusters)))
+        count = len(np.unique(np.asarray(self.clusters)[self.solution.posed.row_weights > 0]))
         return Uncertainty(known.root, np.eye(known.root.shape[1])[None] * np.sqrt(2 / (count - 1)))
 
     @stored_as("likelihood")

@@ -40,6 +40,14 @@ def test_prediction_for_a_group_the_population_and_a_new_group(fit):
     assert_allclose(unseen, [x @ fit.coef, np.sqrt(x @ (fit.vcov + covariance(fit)) @ x)])
 
 
+@pytest.mark.parametrize(
+    "labels", [sleep.Subject + 2**60, pd.to_datetime(sleep.Subject, unit="D"), sleep.Subject / 7]
+)
+def test_groups_are_known_again_whatever_names_them(fit, labels):
+    data = sleep.assign(Subject=labels)
+    assert_allclose(fit.update(data=data).predict(data[::9]), fit.fitted[::9])
+
+
 def test_the_errors_of_a_groups_prediction_are_hendersons(fit):
     x = np.column_stack([np.ones(180), sleep.Days])
     columns = np.hstack([x, np.kron(np.eye(18), x[:10])])
