@@ -31,6 +31,7 @@ nav:
       - Survival curves: survival-curves.md
       - Ordered responses: ordered-responses.md
       - Mixed models: mixed-models.md
+      - Correlated errors and surveys: correlated-data.md
   - Tools:
       - Tests and intervals: inference.md
       - Effects and contrasts: effects.md

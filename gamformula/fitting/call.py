@@ -193,10 +193,12 @@ class ModelCall:
                 f"The formula {self.formula.text!r} has no response. Write it as y ~ x."
             )
         given = {name: self.keywords[name] for name in (*SIDES, "na_action", "contrasts")}
+        if is_weight_matrix(given["weights"]):
+            given["weights"] = None
         return Specification(
             self.formula,
             self.environment,
-            **given | ({"weights": None} if is_weight_matrix(given["weights"]) else {}),
+            **given,
             others=error_variables(self.keywords),
             absorbs_constant=kind.absorbs_constant,
             specials=kind.specials,

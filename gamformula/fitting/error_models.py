@@ -94,7 +94,7 @@ def error_variables(keywords: Mapping[str, Any]) -> tuple[Node, ...]:
 
 def is_weight_matrix(weights: object) -> bool:
     """Whether `weights=` has a column for each row."""
-    shape = getattr(weights, "shape", ())
+    shape: tuple[int, ...] = getattr(weights, "shape", ())
     return len(shape) == 2 and shape[0] == shape[1] > 1
 
 
@@ -150,7 +150,7 @@ def _pattern(text: str | None, rows: ModelFrame) -> Pattern:
             "numbers, dates or a Categorical."
         )
     else:
-        pattern = Autoregressive(groups.codes, np.asarray(positions_of(time), dtype=float))
+        pattern = Autoregressive(groups.codes, 1.0 * positions_of(cast(Any, time)))
     earlier, later = pattern.pairs()
     if len(twice := later[pattern.times[earlier] == pattern.times[later]]):
         names = dict.fromkeys(groups.levels[code] for code in groups.codes[twice])

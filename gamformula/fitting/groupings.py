@@ -52,7 +52,7 @@ def _ways(argument: str, given: Any, frame: pd.DataFrame) -> list[list[Any]]:
         # Arithmetic such as 100 * centre + id is no formula, and makes one grouping.
         with suppress(GamformulaError):
             formula = parse_formula(f"~ {given.strip().removeprefix('~')}")
-            if formula.terms and formula.intercept and not formula.removed:
+            if formula.terms and not formula.removed:
                 return [[f"~{each.label}" for each in term.variables] for term in formula.terms]
     elif _is_sum_of_names(node):
         warn(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Integers
+from gamformula.arrays import Floats, Integers
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import side_value
 from gamformula.design.factors import as_factor
@@ -30,7 +30,8 @@ def read_design(
             "The rows of this fit come in groups. Name the sampling units, with cluster=."
         )
     everything = np.arange(len(frame))
-    strata, units = np.zeros(len(frame), np.intp), everything
+    strata: Integers = np.zeros(len(frame), np.intp)
+    units: Integers = everything
     if asked.strata is not None:
         strata = crossed(read_groupings("strata", asked.strata, frame, environment, everything))
     if asked.cluster is not None:
@@ -52,13 +53,14 @@ def read_design(
         ]
         return f"stratum {listing(map(':'.join, zip(*labels, strict=True)))}"
 
-    fractions = np.zeros(len(sizes))
+    fractions: Floats = np.zeros(len(sizes))
     if asked.fpc is not None:
         given = side_value("fpc", asked.fpc, frame, environment)
         if not (isinstance(given, np.ndarray) and (given >= 0).all()):
             raise GamformulaError(
                 "fpc= must be, in every row, a number of units or a sampled share."
             )
+        given = given.astype(float)
         if len(varying := np.unique(strata[given != given[examples][strata]])):
             raise GamformulaError(
                 f"fpc= must be the same throughout a stratum, but varies in {named(varying)}."

@@ -17,7 +17,7 @@ from gamformula.solvers.solution import Solution
 
 def _statistic(small: Solution, large: Solution) -> float:
     """The drop in deviance, scaled by the larger model's dispersion."""
-    if large.posed.bars:
+    if large.posed.bars or large.errors is not None:
         return 2 * (large.loglik - small.loglik)
     common = SharedSmooths.of(small, large)
     if large.posed.likelihood.conventions.holds_extra and not common.automatic:
@@ -57,7 +57,8 @@ class _UnderTheNull:
         changed = {
             field.name: getattr(drawn, field.name)
             for field in fields(drawn)
-            if getattr(drawn, field.name) is not getattr(self.draw.likelihood, field.name)
+            if field.init
+            and getattr(drawn, field.name) is not getattr(self.draw.likelihood, field.name)
         }
         try:
             larger = self.large(Resample(None, likelihood=replace(own, **changed)))

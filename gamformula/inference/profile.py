@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.errors import GamformulaError
 from gamformula.inference.marginal_profile import MarginalProfile, is_marginal
 from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.lazy import cached_property
@@ -52,6 +53,8 @@ class Profiler:
 
     def __post_init__(self) -> None:
         given, function = self.solution, self.function
+        if given.posed.likelihood.conventions.estimating:
+            raise GamformulaError("A profile needs a likelihood; estimating equations have none.")
         if is_marginal(given):
             self.solution = by_maximum_likelihood(given)
             with np.errstate(all="ignore"):

@@ -381,7 +381,7 @@ class FromResiduals:
         bounded = has_mean and glm.family.mean_range[1] == 1
         if not has_mean or (bounded and np.isin(glm.y, (0, 1)).all()):
             raise GamformulaError(
-                "A binary, ordered or censored response is not a mean plus an error, so it has no "
+                "This model does not take its response as a mean plus an error, so it has no "
                 'residuals to resample. Use kind="pairs" or kind="parametric".'
             )
         family, prior, means = glm.family, glm.prior, likelihood.fitted(at)

@@ -7,11 +7,14 @@ response, and otherwise by Laplace's approximation.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
+from gamformula.arrays import Floats
 from gamformula.inference.refit import for_tests
+from gamformula.solvers.problem import Penalty, Problem
 from gamformula.solvers.solution import Solution
 
 
@@ -63,3 +66,37 @@ class SharedSmooths:
             return other, guide
         guide = for_tests(guide)
         return for_tests(other, theta_of=guide, variances_of=guide), guide
+
+
+def _is_alike(first: Problem, ours: Penalty, second: Problem, theirs: Penalty) -> bool:
+    if ours.df != theirs.df or ours.diagonals.shape != theirs.diagonals.shape:
+        return False
+
+    def probed(problem: Problem, penalty: Penalty) -> Floats:
+        coefficients = np.zeros(problem.design.width)
+        coefficients[penalty.columns] = np.cos(np.arange(len(penalty.columns)))
+        return problem.design.matvec(coefficients)
+
+    same_columns = np.allclose(probed(first, ours), probed(second, theirs))
+    return same_columns and np.allclose(ours.diagonals, theirs.diagonals)
+
+
+def labelled_as(solution: Solution, guide: Solution) -> Solution:
+    """Give `guide`'s label to each smooth that it has under another, as s(x, k=10) is s(x)."""
+    posed, others = solution.posed, guide.posed
+    labels = {
+        ours.label: theirs.label
+        for ours, theirs in product(posed.penalties, others.penalties)
+        if theirs.label not in {p.label for p in posed.penalties}
+        and posed.in_memory
+        and _is_alike(posed, ours, others, theirs)
+    }
+    if not labels:
+        return solution
+
+    def renamed(problem: Problem) -> Problem:
+        own = (replace(p, label=labels.get(p.label, p.label)) for p in problem.penalties)
+        return replace(problem, penalties=tuple(own))
+
+    ascent = replace(solution.ascent, problem=renamed(solution.working))
+    return replace(solution, posed=renamed(posed), ascent=ascent)

@@ -205,6 +205,9 @@ def smooth_table(
                 curve.coefficients, Covariance.of_matrix(curve.covariance), curve.penalty
             )
             estimate = estimate.select((curve.penalty == 0) | (curve.edf > 1e-6))
+        if not np.isfinite(estimate.covariance.diagonal()).all():
+            rows.append([edf, np.nan, np.nan, np.nan])
+            continue
         rough, chosen = estimate.penalty > 0, label in automatic
         if information is not None and chosen and not rough.all():
             block = information.select(columns).dense()

@@ -156,9 +156,18 @@ def extracted_aic(solution: Solution, cost: float = 2.0) -> float:
 
 @np.errstate(all="ignore")
 def single_terms(
-    base: Solution, aic: float, steps: Mapping[str, Step], test: str, sign: int
+    base: Solution,
+    aic: float,
+    steps: Mapping[str, Step],
+    test: str,
+    sign: int,
+    own: Sequence[Solution],
 ) -> pd.DataFrame:
-    """Tabulate terms that are each added to `base` (sign 1) or dropped from it (sign -1)."""
+    """Tabulate terms that are each added to `base` (sign 1) or dropped from it (sign -1).
+
+    Where the tests hold a smoothness, `own` has each row's model with the smoothness that it would
+    choose, which gives its deviance and AIC.
+    """
     conventions = base.posed.likelihood.conventions
     found = _quantities([_NO_STEP, *map(_clipped, steps.values())])
     df = found["df"]
@@ -173,10 +182,13 @@ def single_terms(
     held = ~np.isnan(dispersion)
     rise = np.where(held, -sign * found["drop"] / dispersion, rise)
     found["aic"] = aic + rise + 2 * sign * np.append(0, df[1:])
+    if own:
+        found["deviance"] = np.array([each.deviance for each in (base, *own)])
+        found["aic"] = np.array([aic, *map(extracted_aic, own)])
+    # Under different correlations, sums of squares are on different scales.
+    unknown = ["aic"] * bool(np.isnan(aic)) + ["deviance"] * (base.errors is not None)
     layout = base.posed.likelihood.table_labels.single
-    table = {
-        label: found[name] for label, name in layout.items() if name != "aic" or not np.isnan(aic)
-    }
+    table = {label: found[name] for label, name in layout.items() if name not in unknown}
 
     scaled = conventions.estimated_dispersion and not conventions.estimating
     left = base.df_residual - df if sign > 0 else base.df_residual

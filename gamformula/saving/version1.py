@@ -1,6 +1,9 @@
 """The upgrade of a document from format version 1 to version 2."""
 
+import re
 from typing import Any
+
+from gamformula.errors import warn
 
 # Version 1 kept the estimates and the figures together, most with a leading underscore.
 _ESTIMATES = {"recipe", "conventions", "labels", "params", "aliased", "diverging", "curves"}
@@ -36,6 +39,20 @@ def _records(content: Any) -> Any:
     return content
 
 
+def _summed_clusters(robust: dict[str, Any] | None) -> list[str]:
+    """Version 1 read "~ a + b" as a sum. Keep that reading, which the stored errors have."""
+    given = robust and robust["cluster"]
+    if not (robust and isinstance(given, str) and re.fullmatch(r"\s*~[^()]*\+[^()]*", given)):
+        return []
+    robust["cluster"] = f"I({given.strip()[1:]})"
+    text = (
+        f'The robust errors cluster on the sum in "{given}", and may be too small. To cluster in '
+        "each way, call robust() again."
+    )
+    warn(text)
+    return [text]
+
+
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     """Give the same fit as version 2 writes it."""
     new: dict[str, Any] = _records(document)
@@ -44,6 +61,8 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     new["kind"] = _KINDS.get(new["kind"], new["kind"])
     new["call"] = {"formula": new.pop("formula"), "robust": new.pop("robust"), "search": search}
     new["estimates"] = {name: results.pop(name) for name in _ESTIMATES}
-    new["estimates"]["notes"] = _notes(new.pop("notes"))
+    new["estimates"]["notes"] = _notes(
+        [*new.pop("notes"), *_summed_clusters(new["call"]["robust"])]
+    )
     new["figures"] = {_FIGURES.get(name, name): value for name, value in results.items()}
     return new

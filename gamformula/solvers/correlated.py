@@ -9,7 +9,7 @@ import numpy as np
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
-from gamformula.solvers.covariance import invert_damped
+from gamformula.solvers.covariance import Inverse, invert_damped
 from gamformula.solvers.newton import Ascent, curvature, penalised
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.solution import ErrorFit, Solution
@@ -43,7 +43,7 @@ def _criterion(solution: Solution, restricted: bool) -> float:
     count, rest = working.nobs, -2 * own.log_determinant - np.log(own.prior).sum()
     if restricted:
         count -= np.count_nonzero(ridge == 0)
-        rest += solution.inverse.log_determinant - np.log(ridge[ridge > 0]).sum()
+        rest += cast(Inverse, solution.inverse).log_determinant - np.log(ridge[ridge > 0]).sum()
         if (triangle := solution.coordinates.triangle) is not None:
             rest += 2 * np.log(np.abs(triangle.diagonal())).sum()
     misfit = solution.deviance + ridge @ solution.theta**2

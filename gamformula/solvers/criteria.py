@@ -57,6 +57,8 @@ class Criterion:
         if problem.likelihood.observed() is not problem.likelihood:
             observed = problem.with_likelihood(lambda own: own.observed())
             seen = observed.evaluate(theta)
+        if len(seen.information) != problem.size:
+            return _REFUSED
         source, base = (observed, seen) if self.name == "REML" else (problem, expected)
         hessian = invert_damped(curvature(problem, seen.information))[0]
         inverse = hessian

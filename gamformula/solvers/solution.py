@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gamformula.arrays import Flags, Floats
-from gamformula.errors import Note
+from gamformula.errors import GamformulaError, Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Point
 from gamformula.solvers.coordinates import Coordinates
@@ -126,7 +126,13 @@ class Solution:
     def evaluation(self) -> Evaluation:
         """The working problem's score and information at the estimate."""
         with np.errstate(all="ignore"):
-            return self.ascent.evaluation or self.working.evaluate(self.theta)
+            found = self.ascent.evaluation or self.working.evaluate(self.theta)
+        if len(found.information) < self.working.size:
+            raise GamformulaError(
+                "The estimate does not exist: the likelihood has no bound, as when a scale runs to "
+                "zero. There is too little data for this model; use fewer terms."
+            )
+        return found
 
     @cached_property
     def inverse(self) -> Covariance:

@@ -140,6 +140,8 @@ def _plain(column: pd.Series) -> np.ndarray | pd.Categorical:
     column = column.infer_objects()
     if types.is_any_real_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan, copy=True)
+    if column.dtype.kind == "O" and isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object)
     if column.dtype == object:  # Mixed values cannot be sorted, and lists cannot be counted.
         column = column.map(str, na_action="ignore")
     return pd.Categorical(column.copy())

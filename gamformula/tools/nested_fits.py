@@ -1,7 +1,8 @@
 """Tests between nested fits."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gamformula.inference import term_tables
 from gamformula.inference.bootstrap_test import bootstrap_p_value
 from gamformula.inference.nesting import is_nested
 from gamformula.inference.refit import for_tests
-from gamformula.inference.shared_smooths import SharedSmooths
+from gamformula.inference.shared_smooths import SharedSmooths, labelled_as
 from gamformula.reports.table import Table
 from gamformula.tools import mixed_tests, term_tests
 from gamformula.tools.correlated_errors import described
@@ -97,6 +98,15 @@ def _check_same_matrix(fits: Sequence[FittedModel]) -> None:
             raise GamformulaError(f"Fits 1 and {number} have different matrices of weights.")
 
 
+def _with_labels_of(guide: FittedModel, fit: FittedModel) -> FittedModel:
+    solution = labelled_as(fit.solution, guide.solution)
+    return (
+        fit
+        if solution is fit.solution
+        else replace(fit, training=replace(fit.data, solution=solution))
+    )
+
+
 def _in_order(first: FittedModel, second: FittedModel) -> tuple[FittedModel, FittedModel]:
     """The smaller model, and the larger."""
     size = SharedSmooths.of(first.solution, second.solution).size
@@ -124,6 +134,7 @@ def anova(
     ratios = "LRT" if test in (None, "bootstrap") else test
     if any(is_by_likelihood(fit, ratios) for fit in fits):
         return mixed_tests.between_fits(fits, test, SIMULATIONS if n is None else n, seed, n_jobs)
+    fits = list(accumulate(fits, _with_labels_of))
     common = SharedSmooths.of(*(fit.solution for fit in fits))
     largest = max(fits, key=lambda fit: common.size(fit.solution))
     tester = tester_for(largest, test, simulated=test == "bootstrap")

@@ -31,13 +31,14 @@ LEAST_GAIN = 1e-7
 class _Change(NamedTuple):
     """What a move adds to the degrees of freedom and to the criterion.
 
-    It `is_final` where variances are held: the criterion of a refit, which chooses them again,
-    would not show the loss of a term that they absorb.
+    It `is_held` where variances are: the criterion of a refit, which chooses them again, would not
+    show the worth of a term that they can absorb. Such a term joins on the held criterion alone,
+    and leaves only if both fall.
     """
 
     df: float
     criterion: float
-    is_final: bool
+    is_held: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class _Judge:
         if not after.converged:
             return "The fit did not converge."
         df = round(after.n_parameters - before.n_parameters, 8)
-        return _Change(df, 2 * (before.loglik - after.loglik) + self.cost * df, is_final=False)
+        return _Change(df, 2 * (before.loglik - after.loglik) + self.cost * df, is_held=False)
 
     def __call__(self, number: int) -> _Change | str:
         fit, move = self.fit, self.moves[number]
@@ -97,7 +98,6 @@ class _Judge:
 
 
 def _has_variances(model: FittedModel, scope: Scope) -> bool:
-    need_likelihood(model, "A stepwise search")
     forms = (term for each in scope.alternatives.values() for form in each for term in form)
     has_bars = any(term.is_random for term in (*scope.upper.terms, *forms))
     return has_bars or model.solution.errors is not None
@@ -221,6 +221,7 @@ def step(
     direction = default if direction is None else one_of("direction", direction, DIRECTIONS)
     if direction == "forward" and not offered:
         raise GamformulaError('direction="forward" needs a scope, such as "~ . + x + z".')
+    need_likelihood(model, "A stepwise search")
     if not np.isfinite(model.aic):
         raise GamformulaError(
             "This fit has no finite AIC to compare: its family has no likelihood, or it is "
@@ -243,8 +244,8 @@ def step(
                 _criterion(moved, cost, bounds),
                 change.df == 0 and not move.joining,
             )
-            value = path[-1][-1] + change.criterion if change.is_final else value
-            if moved.estimates.converged and (is_idle or value < path[-1][-1] - LEAST_GAIN):
+            is_due = is_idle or (change.is_held and not move.leaving)
+            if moved.estimates.converged and (is_due or value < path[-1][-1] - LEAST_GAIN):
                 break
         else:
             break

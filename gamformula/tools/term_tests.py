@@ -11,11 +11,11 @@ from gamformula.errors import GamformulaError, listing, one_of, warn
 from gamformula.fitting.call import is_grouping
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pipeline import refit
-from gamformula.formula.terms import Formula, FormulaTerm
+from gamformula.formula.terms import Formula
 from gamformula.formula.update import addable, droppable, update_formula, with_terms
 from gamformula.inference import term_tables
 from gamformula.inference.comparison import TESTS, Step, Tester
-from gamformula.inference.refit import for_tests
+from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
@@ -165,12 +165,14 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
         return mixed_tests.drop1(model, labels, test)
     tester = tester_for(model, test)
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
-    steps = {}
+    steps, own = {}, []
     for label in labels:
         others = np.delete(everything, model.recipe.term_columns[label])
         steps[label] = tester.within(whole, others, everything, f"without {label}")
+        if _holds_smoothness(model):
+            own.append(restricted_to(model.solution, others))
     aic = term_tables.extracted_aic(model.solution)
-    frame = term_tables.single_terms(whole, aic, steps, tester.test, sign=-1)
+    frame = term_tables.single_terms(whole, aic, steps, tester.test, -1, own)
     heading = ("Single term deletions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 
@@ -193,18 +195,22 @@ def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
     if is_mixed:
         return mixed_tests.add1(base, terms, test, tester.notes)
     tester.covariance_of, tester.design_df = base.covariance_of, base.design_df_of
-    steps = {t.label: _gain_from(base, t, tester) for t in terms}
+    larger = {t.label: refit(base, with_terms(formula, [*formula.terms, t])) for t in terms}
+    steps = {label: _gain_from(base, fit, label, tester) for label, fit in larger.items()}
+    own = [fit.solution for fit in larger.values() if _holds_smoothness(base)]
     aic = term_tables.extracted_aic(base.solution)
-    frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, sign=1)
+    frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, 1, own)
     heading = ("Single term additions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 
 
-def _gain_from(model: FittedModel, term: FormulaTerm, tester: Tester) -> Step:
-    formula = model.call.formula
-    larger = refit(model, with_terms(formula, [*formula.terms, term]))
+def _holds_smoothness(model: FittedModel) -> bool:
+    return bool(SharedSmooths.of(model.solution).automatic) and model.solution.errors is None
+
+
+def _gain_from(model: FittedModel, larger: FittedModel, label: str, tester: Tester) -> Step:
     large = for_tests(larger.solution, theta_of=model.data.tested)
-    tester.check(large, f"with {term.label}")
+    tester.check(large, f"with {label}")
     return tester.between(model.data.tested, large, shared_columns(model, larger))
 
 

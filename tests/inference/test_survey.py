@@ -39,7 +39,7 @@ def test_a_design_agrees_with_survey(r, model, domain):
     data, (function, response, keywords, call) = sample(), MODELS[model]
     known = r(
         f"""library(survey)
-        s <- svydesign(~ unit, strata = ~ region, fpc = ~ size, weights = ~ w, data = d, nest = TRUE)
+        s <- svydesign(~ unit, strata = ~ region, fpc = ~ size, weights = ~ w, data = d, nest = T)
         s <- subset(s, {domain})
         f <- {call.replace("s, quasi", "s, family = quasi")}
         test <- regTermTest(f, ~ g)

@@ -22,9 +22,11 @@ from numpy.testing import assert_allclose
 
 import gamformula as gf
 from gamformula import likelihoods
+from gamformula.design.correlation import Autoregressive, Exchangeable, Unstructured
 from gamformula.design.matrix import Design
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.conditional import Conditional
+from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
 from gamformula.likelihoods.firth import Firth
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
@@ -114,8 +116,31 @@ def hazard_cases():
         yield f"hazard {seed}", Case(*hazard_example(seed)[:2])
 
 
+def correlated_cases():
+    rng = np.random.default_rng(5)
+    design = Design.of_columns(np.vstack([np.ones(24), rng.uniform(-1, 1, (2, 24))]))
+    at = Point(design, rng.uniform(-0.1, 0.1, 24), np.array([0.3, 0.5, -1]))
+    groups, times = np.divmod(rng.permutation(32)[:24], 4)
+    patterns = [
+        Exchangeable(groups, 0.0 * times),
+        Autoregressive(groups, 1.0 * times),
+        Unstructured(groups, 1.0 * times, tuple("abcd")),
+    ]
+    for pattern, kind in product(patterns, [Correlated, EstimatingEquations]):
+        # Estimating equations are a gradient only for a normal response, and with no spread.
+        own = kind(
+            *(gf.gaussian(), rng.normal(size=24), rng.uniform(1, 2, 24)),
+            pattern=pattern,
+            correlations=pattern.values_at(rng.uniform(0, 1, len(pattern.labels))),
+            spread=rng.normal(size=(1, 24)),
+            spread_coef=np.array([0.3 * (kind is Correlated)]),
+        )
+        yield f"{kind.__name__} {type(pattern).__name__}", Case(own, at, by_weight=False)
+
+
 with np.errstate(all="ignore"):
     CASES = dict([*glm_cases(), *latent_cases(), *matched_cases(), *cox_cases(), *hazard_cases()])
+    CASES |= dict(correlated_cases())
 CLOSE = {"rtol": 1e-7, "atol": 1e-7}
 
 

@@ -165,8 +165,8 @@ def test_gee_agrees_with_geepack(r, response, pattern):
         f <- geeglm({response} ~ x + arm + factor(visit), {in_r}, d, id = id, waves = factor(visit),
                     corstr = "{pattern.partition("(")[0]}",
                     control = geese.control(epsilon = 1e-10, maxit = 200))
-        list(coef = unname(coef(f)), se = unname(sqrt(diag(vcov(f)))), rho = I(unname(f$geese$alpha)),
-             last = tail(anova(f)$X2, 1), qic = QIC(f)[["QIC"]])""",
+        list(coef = unname(coef(f)), se = unname(sqrt(diag(vcov(f)))),
+             rho = I(unname(f$geese$alpha)), last = tail(anova(f)$X2, 1), qic = QIC(f)[["QIC"]])""",
         d=data,
     )
     fit = gf.gee(f"{response} ~ x + arm + factor(visit)", data, family=family, correlation=pattern)
@@ -216,7 +216,9 @@ def test_diagnostics_under_a_matrix_are_those_of_deleting_each_row():
     fit = gf.lm("y ~ x + z", data, weights=weights)
     without = [fit.update(subset=data.index != row) for row in data.index]
     assert_allclose(fit.dfbeta(), [fit.coef - each.coef for each in without], atol=1e-10)
-    outliers = [fit.update(". ~ . + own", data.assign(own=1.0 * (data.index == k))) for k in range(4)]
+    outliers = [
+        fit.update(". ~ . + own", data.assign(own=1.0 * (data.index == k))) for k in range(4)
+    ]
     expected = [each.coef["own"] / each.se["own"] for each in outliers]
     assert_allclose(fit.influence()["stud_resid"].iloc[:4], expected)
 
@@ -226,7 +228,9 @@ def test_diagnostics_under_a_matrix_are_those_of_deleting_each_row():
 def test_the_order_of_rows_and_the_units_do_not_matter(seed, pattern, function):
     data = trial(seed, n_groups=40)
     other = data.sample(frac=1, random_state=seed)
-    other = other.assign(x=1e3 * other.x + 5e4, visit=other.visit + 2000, id="p" + other.id.astype(str))
+    other = other.assign(
+        x=1e3 * other.x + 5e4, visit=other.visit + 2000, id="p" + other.id.astype(str)
+    )
     first, second = (function("y ~ x + arm", each, correlation=pattern) for each in (data, other))
     assert_allclose(second.fitted.sort_index(), first.fitted, atol=1e-5)
     assert_allclose(second.correlation, first.correlation, atol=1e-5)
@@ -246,7 +250,9 @@ def test_simulated_errors_have_the_fitted_correlation():
     fit = gf.gls("y ~ x", data, correlation="ar1(visit | id)")
     errors = fit.simulate(200, seed=1).sub(fit.fitted, axis=0)
     by_visit = [errors[data.visit == k].to_numpy().ravel() for k in (1, 2, 3)]
-    assert_allclose(np.corrcoef(by_visit)[0, 1:], fit.correlation.item() ** np.array([1, 2]), atol=0.03)
+    assert_allclose(
+        np.corrcoef(by_visit)[0, 1:], fit.correlation.item() ** np.array([1, 2]), atol=0.03
+    )
 
 
 def estimating():

@@ -179,3 +179,15 @@ def test_fits_with_different_scales():
             gf.anova(weibull, by_sex, test=test)
     with pytest.warns(gf.GamformulaWarning, match="not nested"):
         gf.anova(by_sex, weibull.update(". ~ . + sex + I(age^2)"))
+
+
+@pytest.mark.filterwarnings("ignore::gamformula.GamformulaWarning")
+@pytest.mark.parametrize(("seed", "n_events"), [(1, 1), (3, 2), (4, 2), (5, 3), (7, 3)])
+def test_a_smooth_of_very_few_events_is_fitted_or_refused_by_name(seed, n_events):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"t": rng.exponential(size=30), "x": rng.normal(size=30)})
+    try:
+        text = str(gf.survreg("Surv(t, e) ~ s(x)", data.assign(e=data.index < n_events)).summary())
+    except gf.GamformulaError as error:
+        text = str(error)
+    assert "s(x)" in text or "does not exist" in text

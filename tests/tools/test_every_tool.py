@@ -262,7 +262,8 @@ def residual_bootstrap(fit):
 @tool
 def bootstrap_pivots(fit):
     found = fit.bootstrap(39, statistic="x", seed=1)
-    for method in ("normal", "basic", "percentile", "studentized", "bca", "likelihood"):
+    methods = ["normal", "basic", "percentile", "studentized", "bca", "likelihood"]
+    for method in methods[:-1] if isinstance(fit, gf.GeeFit) else methods:
         width = np.ptp(found.confint(level=0.5, method=method).to_numpy())
         assert 0.4 < width / (2 * 0.674 * fit.se["x"]) < 2.5
 

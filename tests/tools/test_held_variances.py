@@ -81,6 +81,22 @@ def test_step_keeps_a_term_that_the_groups_could_absorb():
     assert "arm" in fit.update(". ~ . - arm").step(["arm"]).terms
 
 
+def test_tables_show_the_deviance_and_aic_of_each_model_alone():
+    fit = gf.gam(f"y ~ arm + x + {RANDOM}", trial(effect=10))
+    small = fit.update(". ~ . - arm")
+    for row, model in ((fit.drop1().loc["arm"], small), (small.add1(["arm"]).loc["arm"], fit)):
+        assert_allclose(row[["Deviance", "AIC"]], [model.deviance, model.aic], rtol=1e-4)
+    found = small.step("~ . + arm")
+    assert_allclose(found.steps["criterion"], [small.aic, found.aic], rtol=1e-6)
+
+
+def test_a_smooth_is_shared_however_it_is_spelt():
+    fit = gf.gam(f"y ~ arm + s(x) + {RANDOM}", trial())
+    small = gf.gam('y ~ s(x, k=10) + s(factor(g), bs="re")', trial())
+    t = fit.coef["arm"] / fit.se["arm"]
+    assert_allclose(gf.anova(small, fit).iloc[1][["Df", "F"]], [1, t**2], rtol=1e-5)
+
+
 def test_the_bootstrap_test_draws_new_effects():
     fit = gf.gam(f"y ~ arm + {RANDOM}", trial(effect=1.0))
     small = fit.update(". ~ . - arm")
