@@ -60,13 +60,13 @@ class Loadings:
 
     def __matmul__(self, values: Floats) -> Floats:
         """Map a vector, or each column of a matrix. Positions of no term stay as they are."""
-        result, shape = values.T.copy(), values.shape[1:]
+        given, result, done = values.T, np.empty(values.T.shape), 0
         for span, count, factor in self:
-            own = result[..., span]
-            if len(factor) == 1:
-                own *= factor[0, 0]
-            else:
-                own[...] = (factor @ own.reshape(*shape, len(factor), count)).reshape(own.shape)
+            shape = (*values.shape[1:], len(factor), count)
+            own, target = given[..., span].reshape(shape), result[..., span].reshape(shape)
+            (np.multiply if len(factor) == 1 else np.matmul)(factor, own, out=target)
+            result[..., done : span.start], done = given[..., done : span.start], span.stop
+        result[..., done:] = given[..., done:]
         return result.T
 
     def products(self, left: Floats, right: Floats) -> list[Floats]:
@@ -75,17 +75,20 @@ class Loadings:
         for span, count, factor in self:
             shape = (left[0].size, len(factor), count)
             one, other = (side[span].T.reshape(shape) for side in (left, right))
-            sums.append(np.einsum("pig,pjg->ij", one, other))
+            sums.append((one @ other.swapaxes(1, 2)).sum(axis=0))
         return sums
 
     def sparse(self, size: int) -> "csr_array":
         """The map as a matrix."""
-        untouched, matrix = np.ones(size), sparse_diagonal(np.zeros(size))
+        untouched, entries = np.ones(size, dtype=bool), []
         for span, count, factor in self:
             at = np.arange(span.start, span.stop).reshape(len(factor), count)
-            matrix = matrix + sparse_matrix(factor[..., None], at[:, None], at, (size, size))
-            untouched[span] = 0
-        return matrix + sparse_diagonal(untouched)
+            entries.append(np.broadcast_arrays(factor[..., None], at[:, None], at))
+            untouched[span] = False
+        rest = np.flatnonzero(untouched)
+        entries.append(np.broadcast_arrays(1.0, rest, rest))
+        values, rows, columns = (np.concatenate(part, None) for part in zip(*entries, strict=True))
+        return sparse_matrix(values, rows, columns, (size, size))
 
 
 @dataclass(frozen=True, eq=False)

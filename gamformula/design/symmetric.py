@@ -38,6 +38,8 @@ class Symmetric:
     @property
     def others(self) -> Integers:
         """Positions of the columns of `inner`."""
+        if not len(self.swept) or self.swept[0] == len(self.inner):
+            return np.arange(len(self.inner))
         return np.delete(np.arange(len(self)), self.swept)
 
     def __add__(self, other: "Symmetric") -> "Symmetric":

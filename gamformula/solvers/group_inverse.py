@@ -206,8 +206,9 @@ def _invert_blocks(values: Floats) -> GroupInverse | None:
             return None
         logs += float(np.log(pivots).sum())
         if len(values) > 1:
-            row = inverse[j] / pivots
-            inverse -= inverse[:, j, None] * row
+            row, others = inverse[j] / pivots, [i for i in range(len(values)) if i != j]
+            for i in others:
+                inverse[i] -= inverse[i, j] * row
             inverse[j], inverse[:, j] = row, row
         inverse[j, j] = -1 / pivots
     return GroupInverse(Blocks(-inverse), logs)
