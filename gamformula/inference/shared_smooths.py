@@ -36,8 +36,7 @@ class SharedSmooths:
         ]
         labels, penalties = set.intersection(*owned), solutions[0].working.penalties
         automatic = [p.label for p in penalties if p.df is None and p.label in labels]
-        own = solutions[-1].posed.likelihood.conventions
-        return cls(labels, automatic, own.correlated and not own.estimating)
+        return cls(labels, automatic, any(each.errors is not None for each in solutions))
 
     def size(self, solution: Solution) -> float:
         """The degrees of freedom of the rest of a model. They are whole if it is parametric."""

@@ -217,7 +217,7 @@ def test_diagnostics_under_a_matrix_are_those_of_deleting_each_row():
     without = [fit.update(subset=data.index != row) for row in data.index]
     assert_allclose(fit.dfbeta(), [fit.coef - each.coef for each in without], atol=1e-10)
     outliers = [
-        fit.update(". ~ . + own", data.assign(own=1.0 * (data.index == k))) for k in range(4)
+        fit.update(". ~ . + own", data=data.assign(own=1.0 * (data.index == k))) for k in range(4)
     ]
     expected = [each.coef["own"] / each.se["own"] for each in outliers]
     assert_allclose(fit.influence()["stud_resid"].iloc[:4], expected)

@@ -1,6 +1,7 @@
 """survreg, beside R and by identities."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
