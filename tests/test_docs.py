@@ -101,7 +101,7 @@ def test_every_translation_from_r_runs(run_page):
     cells = re.findall(r"^\| `.*` \| (`.*`) \|$", read(page), re.M)
     assert len(cells) == read(page).count("\n| `")
     names = run_page(page)
-    calls = [call for cell in cells for call in re.findall(r"`(.*?)`", cell)]
+    calls = [call.replace("\\|", "|") for cell in cells for call in re.findall(r"`(.*?)`", cell)]
     for call in sorted(calls, key=lambda call: ".plot(" in call):
         skip_without_packages(call)
         eval(compile(call, call, "eval"), names)

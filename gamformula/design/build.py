@@ -22,7 +22,7 @@ from gamformula.design.functions.survival import check_times
 from gamformula.design.layout import Layout, lay_out
 from gamformula.design.limits import MAX_BASIS, MAX_CELLS, check_design
 from gamformula.design.matrix import Design
-from gamformula.design.misreadings import misread_columns
+from gamformula.design.misreadings import marks_in, misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import learn_parametric
 from gamformula.design.recipe import Recipe, assemble, cross_strata, smoother_inputs, total_offset
@@ -259,6 +259,7 @@ class _Builder:
         wanted = None
         if self.specification.subset is not None:
             wanted = read_subset(self.specification.subset, self.aside)
+            self.notes += marks_in(side_node(self.specification.subset, self.columns), self.columns)
         if only is not None:
             listed = np.zeros(self.columns.n_rows, dtype=bool)
             listed[only] = True

@@ -17,16 +17,16 @@ from gamformula.design.frames import Columns
 from gamformula.design.operands import is_clean_number, take
 from gamformula.design.values import Factor
 from gamformula.errors import Note, listing
-from gamformula.formula.nodes import Name, Text
-from gamformula.formula.terms import Formula, called
+from gamformula.formula.nodes import Name, Node, Text
+from gamformula.formula.terms import Formula, called, parse_formula
 
 _MANY_VALUES = 10
 _MOST = 0.75
 
 # "." and "?" name no category. The other marks may, as "-" does beside "+", so they count as
 # missing only beside numbers.
-_SURE_MARKS = frozenset({".", "..", "?", "??"})
-_MARKS = _SURE_MARKS | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "*", "\\n"}
+SURE_MARKS = frozenset({".", "..", "?", "??"})
+_MARKS = SURE_MARKS | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "*", "\\n"}
 _MARKS |= {"na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#null!", "#div/0!", "#value!"}
 
 _SIGN = r"[-+\N{MINUS SIGN}]?"
@@ -98,6 +98,14 @@ def misread_columns(formula: Formula, columns: Columns, rows: Integers) -> list[
     return notes
 
 
+def marks_in(node: Node | None, columns: Columns) -> list[Note]:
+    """Notes on marks for missing values in the columns that an argument has read."""
+    if node is None:
+        return []
+    notes = misread_columns(parse_formula(f"~ I({node.label})"), columns, np.arange(columns.n_rows))
+    return [note for note in notes if note.code == "missing-mark"]
+
+
 def _misread_text(name: str, column: Factor, rows: Integers, uses: _Uses) -> Iterator[Note]:
     if not isinstance(column.levels, tuple):  # Labels that are written late are whole numbers.
         return
@@ -131,7 +139,7 @@ def _missing_marks(name: str, levels: Sequence[str], uses: _Uses) -> Iterator[No
         return
     marks = [level for level in levels if level.strip().lower() in _MARKS]
     if marks and not all(NUMBER_LIKE.fullmatch(x) for x in levels if x not in marks and x.strip()):
-        marks = [mark for mark in marks if mark.strip() in _SURE_MARKS]
+        marks = [mark for mark in marks if mark.strip() in SURE_MARKS]
     # A formula that quotes a mark has dealt with it. In factor(), "n/a" may be meant as a level.
     marks = [mark for mark in marks if mark not in uses.quoted]
     if name in uses.declared:

@@ -10,6 +10,7 @@ from gamformula.arrays import Integers
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import side_node, side_value
 from gamformula.design.factors import as_factor
+from gamformula.design.misreadings import SURE_MARKS
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.nodes import Binary, Name, Node
 from gamformula.formula.terms import parse_formula
@@ -82,7 +83,10 @@ def read_groupings(
         value = side_value(argument, variable, frame, environment)
         if isinstance(value, np.ndarray) and value.dtype == bool:
             value = value.astype(float)
-        found = as_factor(value).codes[rows]
+        factor = as_factor(value)
+        found = factor.codes[rows]
+        if factor.kind == "text" and (marks := SURE_MARKS.intersection(factor.levels)):
+            warn(f"{argument}= takes {listing(map(repr, marks))} for a group, and not as missing.")
         if (found < 0).any():
             labels = frame.index[rows[found < 0]]
             raise GamformulaError(f"{argument}= is missing in rows {listing(labels)}.")

@@ -111,3 +111,12 @@ def test_a_spline_outside_a_formula_warns_of_df_beside_knots():
     with pytest.warns(gf.GamformulaWarning, match="df= has no effect"):
         found = gf.ns(LUNG.age, df=5, knots=[60])
     np.testing.assert_array_equal(found, gf.ns(LUNG.age, knots=[60]))
+
+
+def test_a_mark_is_also_noticed_in_a_subset_and_in_clusters():
+    data = pd.DataFrame({"y": np.sin(np.arange(30)), "flag": ["0", "1", "."] * 10})
+    with pytest.warns(gf.GamformulaWarning, match="counts as a value"):
+        gf.lm("y ~ 1", data, subset="flag != 1")
+    assert gf.lm("y ~ 1", data, subset="flag != '.'").nobs == 20
+    with pytest.warns(gf.GamformulaWarning, match="for a group, and not as missing"):
+        gf.lm("y ~ 1", data).robust(cluster="flag")
