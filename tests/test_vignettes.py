@@ -16,7 +16,7 @@ VIGNETTES = sorted((ROOT / "vignettes").glob("*.py"))
 QUOTED = {
     "tour": ["0.1193", "2.8174", "0.0179", "0.02233", "1.083 3.058", "0.5737", "0.246"],
     "regression_with_r": ["0.03833", "0.5213", "-328.0 -537.0 -119.0", "13.2", "0.43 0.79"],
-    "generalized_additive_models": ["0.0756", "0.0057", "0.1295", "0.0427", "0.813", "0.080"],
+    "generalized_additive_models": ["0.0756", "0.0064", "0.1399", "0.0427", "0.813", "0.080"],
     "matched_case_control": ["conditional 7.3 4.1", "stratum=39", "0.2065", "0.03687", "0.05683"],
     "local_likelihood_logistic": ["328.26", "302.33", "306.72", "age by year: 6.5"],
     "longitudinal_trial": ["0.045 without patients, 0.151", "82.258", "0.72 (0.53 to 0.97)"],

@@ -42,7 +42,7 @@ plt.show()
 # %% [markdown]
 # As a curve, age matters (p = 0.006 for the drop in deviance). The risk peaks near 100 months. It
 # is greatest for operations that start high on the spine, and falls fast after the tenth vertebra.
-# `Number` adds little (p = 0.13), so we leave it out.
+# `Number` adds little (p = 0.14), so we leave it out.
 #
 # With so few cases the chi-squared approximation is rough: the summary's Wald test of age gives a
 # much larger p-value, 0.043. Simulating from the model without age gives a direct check.

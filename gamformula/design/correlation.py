@@ -25,7 +25,7 @@ MOST_LAGS = 50
 class Pattern(ABC):
     """The correlation matrix of rows that have these codes of groups, and these times.
 
-    Its `values` are the correlations that users see; `values_at` makes them from parameters.
+    Its `values` are correlations; `values_at` makes them from parameters.
     """
 
     groups: Integers
@@ -56,6 +56,10 @@ class Pattern(ABC):
             return np.inf if own is None else (own(columns) ** 2).sum() - 2 * own.log_determinant
 
         return function
+
+    def reported(self, values: Floats) -> Floats:
+        """The values as users see them."""
+        return values
 
     def is_singular(self, values: Floats) -> bool:
         """Whether some row is almost a function of the others."""
@@ -134,19 +138,35 @@ class Exchangeable(Pattern):
         return np.array([(sums @ sums - residuals @ residuals) / (sizes @ (sizes - 1.0))])
 
 
+@dataclass(frozen=True, eq=False)
 class Autoregressive(Pattern):
-    """A correlation of rho to the power of the gap in time. It takes time linear in the rows."""
+    """A correlation of rho to the power of the gap in time. It takes time linear in the rows.
+
+    Its value is the correlation over one `step`, a typical gap, so that the unit of time does not
+    matter. With no step it is that over one unit, and may be negative.
+    """
+
+    step: float | None = None
+
+    @classmethod
+    def of(cls, groups: Integers, times: Floats) -> Self:
+        """Only whole gaps, some of them 1, give a negative rho a meaning."""
+        gaps = cls(groups, times)._gaps
+        is_signed = not (gaps % 1).any() and (gaps == 1).any() and np.median(gaps) < 10
+        return cls(groups, times, None if is_signed else float(np.median(gaps)) or 1.0)
 
     @cached_property
     def _gaps(self) -> Floats:
         earlier, later = self.pairs()
-        return self.times[later] - self.times[earlier]
+        return (self.times[later] - self.times[earlier]) / (self.step or 1)
 
     def values_at(self, params: Floats) -> Floats:
-        # Only whole gaps, some of them odd, give a negative rho a meaning.
-        if not (self._gaps % 1).any() and (self._gaps == 1).any():
+        if self.step is None:
             return np.tanh(params)
-        return expit(params) ** (1 / np.median(self._gaps))
+        return np.where(params > -12, expit(params), 0.0)
+
+    def reported(self, values: Floats) -> Floats:
+        return values ** (1 / (self.step or 1))
 
     def whitener(self, values: Floats) -> Whitener | None:
         (earlier, later), each = self.pairs(), np.arange(len(self.times))
@@ -164,6 +184,7 @@ class Autoregressive(Pattern):
         lags = range(1, min(np.bincount(self.groups).max(), MOST_LAGS + 1))
         earlier, later = np.hstack([self.pairs(lag) for lag in lags])
         gaps, codes = np.unique(self.times[later] - self.times[earlier], return_inverse=True)
+        gaps = gaps / (self.step or 1)
         counts, sums = np.bincount(codes), np.bincount(codes, residuals[earlier] * residuals[later])
 
         def squares(x: float) -> float:

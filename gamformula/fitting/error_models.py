@@ -150,7 +150,7 @@ def _pattern(text: str | None, rows: ModelFrame) -> Pattern:
             "numbers, dates or a Categorical."
         )
     else:
-        pattern = Autoregressive(groups.codes, 1.0 * positions_of(cast(Any, time)))
+        pattern = Autoregressive.of(groups.codes, 1.0 * positions_of(cast(Any, time)))
     earlier, later = pattern.pairs()
     if len(twice := later[pattern.times[earlier] == pattern.times[later]]):
         names = dict.fromkeys(groups.levels[code] for code in groups.codes[twice])
@@ -169,6 +169,11 @@ def _check_visits(text: str, pattern: Unstructured) -> None:
         raise GamformulaError(
             f"In {text}: there are {len(pattern.visits):,} visits, and the limit is {MOST_VISITS}. "
             "Number the planned visits, or use ar1()."
+        )
+    if (count := pattern.groups.max() + 1) < len(pattern.visits):
+        raise GamformulaError(
+            f"In {text}: {count} groups are too few for the correlations of {len(pattern.visits)} "
+            "visits. The visit comes before the bar, and the group after it."
         )
     if len(apart := np.flatnonzero(pattern.pair_sums(np.ones(len(pattern.times))) == 0)):
         raise GamformulaError(

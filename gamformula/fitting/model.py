@@ -294,6 +294,8 @@ class FittedModel:
         """Codes of each way in which the rows are clustered; none if they are independent."""
         robust, rows = self.call.robust, self.data.rows
         if robust is not None and robust.cluster is not None:
+            if self.survey is not None:
+                return [crossed([self.survey.units])]
             return self.groupings("cluster", robust.cluster)
         units = (
             self.solution.posed.likelihood.units() if rows.cluster is None else rows.cluster.codes
@@ -447,7 +449,8 @@ class FittedModel:
     def t_df(self) -> float:
         """The degrees of freedom of intervals: t for least squares, and normal otherwise."""
         exact = self.conventions.least_squares and not self.recipe.bars
-        return self.df_residual if exact or self.is_survey else np.inf
+        by_design = self.is_survey and self.conventions.models_mean
+        return self.df_residual if exact or by_design else np.inf
 
     @property
     def aic(self) -> float:

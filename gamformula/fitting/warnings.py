@@ -11,6 +11,17 @@ from gamformula.solvers.solution import Solution
 FLAT = 1e12
 
 
+def undersmoothed(solution: Solution) -> list[Note]:
+    """For a fit to clusters whose smoothness was chosen as if the rows were independent."""
+    if not (chosen := [p.label for p in solution.posed.penalties if p.df is None]):
+        return []
+    text = (
+        f"The smoothness of {listing(chosen)} was chosen as if the rows were independent, so it "
+        "may be too rough, with tests and bands that claim too much. Give df, or use ns()."
+    )
+    return [Note("undersmoothed", text)]
+
+
 def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
     """Every warning that a solution deserves."""
     labels = [*recipe.names, *solution.posed.likelihood.extra_names]
@@ -26,6 +37,8 @@ def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
         notes.append(Note("not-converged", _not_converged(solution)))
     elif not notes and not bars and (text := _numerical(solution, labels)):
         notes.append(Note("inaccurate", text))
+    if solution.posed.likelihood.conventions.estimating:
+        notes += undersmoothed(solution)
     if not solution.ascent.smoothed:
         smooths = listing(p.label for p in solution.working.penalties if p.df is None)
         text = (

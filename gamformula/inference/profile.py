@@ -55,6 +55,11 @@ class Profiler:
         given, function = self.solution, self.function
         if given.posed.likelihood.conventions.estimating:
             raise GamformulaError("A profile needs a likelihood; estimating equations have none.")
+        if given.posed.bars and given.posed.likelihood.conventions.correlated:
+            raise GamformulaError(
+                'With both bars and correlation= there is no profile. Use method="wald", '
+                "or bootstrap()."
+            )
         if is_marginal(given):
             self.solution = by_maximum_likelihood(given)
             with np.errstate(all="ignore"):

@@ -135,10 +135,9 @@ def gee(
 
     Examples
     --------
-    >>> herds = gf.datasets.load("cbpp")
-    >>> formula = "cbind(incidence, size - incidence) ~ period"
-    >>> fit = gf.gee(formula, herds, family="binomial", correlation="exchangeable(herd)")
-    >>> bool(fit.coef["period"] < 0)
-    True
+    >>> visits = gf.datasets.load("epil")
+    >>> fit = gf.gee("y ~ log(base)", visits, family="poisson", correlation="exchangeable(subject)")
+    >>> fit.se.round(2).tolist()
+    [0.49, 0.14]
     """
     return fit_formula(GeeKind(family), formula, data, {"correlation": correlation, **shared})

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.correlation import Autoregressive
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
 from gamformula.solvers.covariance import Inverse, invert_damped
@@ -99,7 +100,13 @@ def _by_likelihood(problem: Problem, control: Control, solve: Solver) -> Solutio
     units_of_all, solution = np.append(np.ones(k), units), fitted(np.zeros(count))
     if count and solution.deviance > 1e-24 * float(own.prior @ own.y**2):
         if count == 1:
-            start = min(np.array([-2.0, 0, 1, 3]), key=lambda x: judged(np.array([x]))[0])
+            tried = {x: judged(np.array([x]))[0] for x in (-2.0, 0.0, 1.0, 3.0)}
+            start = min(tried, key=tried.__getitem__)
+            if np.ptp([*tried.values()]) < 1e-9:
+                raise GamformulaError(
+                    "The likelihood is the same whatever the errors' correlation or spread, as "
+                    "when each group has a coefficient of its own. Leave out one of the two."
+                )
             ends = (-REACH if start < 0 else start - 3, REACH if start > 1 else start + 3)
             line = minimize_scalar(
                 lambda x: judged(np.array([x]))[0],
@@ -139,6 +146,12 @@ def _notes(own: Correlated, params: Floats, settled: bool) -> list[Note]:
     if own.pattern.is_singular(own.correlations):
         text = "The correlation matrix of the errors is almost singular. Choose a simpler pattern."
         notes.append(Note("singular-correlation", text))
+    if isinstance(own.pattern, Autoregressive) and own.correlations[0] == 0 and own.pattern.step:
+        text = (
+            "The AR(1) correlation is zero, its least value for these gaps in time. To allow a "
+            "negative one, number the times 1, 2, 3."
+        )
+        notes.append(Note("no-correlation", text))
     if lost := [own.spread_labels[j] for j in np.flatnonzero(np.abs(params[k:]) > REACH / 4)]:
         text = f"A standard deviation runs to zero or infinity with {listing(lost)} in dispersion=."
         notes.append(Note("extreme-spread", f"{text} Merge levels that have few rows."))

@@ -114,13 +114,14 @@ def _separates(ascent: Ascent, penalty: Penalty) -> bool:
     """Whether a smooth's bends take some rows so far that they have lost all their information."""
     problem, bends = ascent.problem, np.zeros(ascent.problem.design.width)
     rough = penalty.columns[penalty.penalised]
-    bends[rough] = ascent.theta[rough]
+    theta = ascent.theta
+    bends[rough] = theta[rough]
 
     def count(part: Problem) -> int:
         if not (far := np.abs(part.design.matvec(bends)) > FARTHEST).any():
             return 0
         weights, counted = (
-            part.likelihood.working(part.at(ascent.theta)).weight,
+            part.likelihood.working(part.at(theta)).weight,
             part.row_weights > 0,
         )
         return int(np.count_nonzero(far & counted & (weights < np.exp(-FARTHEST) * weights.max())))

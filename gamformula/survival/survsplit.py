@@ -58,11 +58,11 @@ def survsplit(
     --------
     >>> data = {"time": [25, 8], "died": [1, 1], "arm": ["a", "b"], "age": [61, 47]}
     >>> gf.survsplit("Surv(time, died) ~ arm", data, cut=[10, 20])
-       arm  tstart  time  died  episode
-    0  a         0    10     0        1
-    1  a        10    20     0        2
-    2  a        20    25     1        3
-    3  b         0     8     1        1
+      arm  tstart  time  died  episode
+    0   a     0.0  10.0     0        1
+    1   a    10.0  20.0     0        2
+    2   a    20.0  25.0     1        3
+    3   b     0.0   8.0     1        1
     """
     frame = as_frame(data)
     parsed = parse_formula(formula, frame.columns)

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from gamformula.design.correlation import Autoregressive
 from gamformula.errors import GamformulaError
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel, Parts
@@ -20,7 +21,7 @@ def correlation(model: FittedModel) -> pd.Series:
     if not model.conventions.correlated:
         return pd.Series(dtype=float)
     own = cast(Correlated, model.solution.posed.likelihood)
-    return pd.Series(own.correlations, own.pattern.labels, dtype=float)
+    return pd.Series(own.pattern.reported(own.correlations), own.pattern.labels, dtype=float)
 
 
 def need_likelihood(model: FittedModel, what: str) -> None:
@@ -38,7 +39,10 @@ def error_parts(model: FittedModel) -> Parts:
         return []
     own, parts = cast(Correlated, model.solution.posed.likelihood), []
     if len(own.correlations):
-        parts.append(Table({"Estimate": correlation(model)}, "Correlation of the errors:"))
+        shown = correlation(model).copy()
+        if isinstance(own.pattern, Autoregressive) and own.pattern.step not in (None, 1):
+            shown[f"at a gap of {own.pattern.step:.4g}"] = own.correlations[0]
+        parts.append(Table({"Estimate": shown}, "Correlation of the errors:"))
     if own.spread_labels:
         ratios = {"Estimate": own.spread_coef, "Ratio": np.exp(own.spread_coef)}
         parts.append(Table(ratios, "Log standard deviation:", index=list(own.spread_labels)))

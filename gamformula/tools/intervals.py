@@ -67,13 +67,14 @@ def profiler_of(
     model: FittedModel, quantity: Quantity
 ) -> Profiler | DispersionProfiler | VarianceProfile:
     """What traces the profile likelihood of a quantity."""
-    if quantity.is_variance:
-        return component_profile(model, quantity.label)
-    if quantity.power and model.solution.errors is not None and model.solution.errors.count:
+    errors = model.solution.errors
+    if (quantity.power or quantity.is_variance) and errors is not None and errors.count:
         raise GamformulaError(
             f"A profile of {quantity.label} would take the estimated correlation and spread as "
             "known, and be too narrow. Use bootstrap()."
         )
+    if quantity.is_variance:
+        return component_profile(model, quantity.label)
     if quantity.power:
         return DispersionProfiler(model.solution, quantity.power)
     solution = solution_for(model, quantity)
@@ -85,6 +86,10 @@ def solution_for(model: FittedModel, *quantities: Quantity) -> Solution:
     width = len(model.recipe.names)
     extra = any(q.function(model.params)[1][:, width:].any() for q in quantities)
     return model.solution if extra else model.data.tested
+
+
+def _has_bars_and_errors(model: FittedModel) -> bool:
+    return bool(model.recipe.bars) and model.conventions.correlated
 
 
 def check_profile(model: FittedModel) -> None:
@@ -136,7 +141,7 @@ def confint(
 ) -> Table:
     """Give confidence intervals, by default from the profile likelihood."""
     level = fraction("level", level)
-    method = method or ("wald" if model.is_robust else "profile")
+    method = method or ("wald" if model.is_robust or _has_bars_and_errors(model) else "profile")
     method = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
     heading = f"{METHODS[method]} intervals"
     if model.is_robust and method == "wald":
@@ -177,7 +182,7 @@ def wald_test(model: FittedModel, hypotheses: str | Sequence[str]) -> WaldTest:
         )
     if (jacobian[:, model.estimates.diverging != 0]).any():
         warn("A Wald test means nothing for an infinite estimate. Use a likelihood-ratio test.")
-    left, factor = model.t_df, 1.0
+    left, factor = model.design_df if model.is_survey else model.t_df, 1.0
     if model.uncertainty is not None:
         left, factor = denominator(model.uncertainty, jacobian)
     if np.isinf(left):

@@ -48,10 +48,10 @@ def model_matrix(
     Examples
     --------
     >>> gf.model_matrix("~ g * x", {"g": ["a", "b", "b"], "x": [1, 2, 3]})
-       (Intercept)  gb  x  gb:x
-    0            1   0  1     0
-    1            1   1  2     2
-    2            1   1  3     3
+       (Intercept)   gb    x  gb:x
+    0          1.0  0.0  1.0   0.0
+    1          1.0  1.0  2.0   2.0
+    2          1.0  1.0  3.0   3.0
     """
     if not isinstance(formula, str):
         parse_formula(formula)  # Refuse it before the data, in case the two were swapped.

@@ -15,6 +15,7 @@ from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY
 from gamformula.inference.tails import cutoffs
+from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
 
@@ -81,6 +82,8 @@ def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertai
 
 def check_normal(model: FittedModel, wanted: Uncertainty) -> None:
     """Refuse limits for a new response, unless it is normal."""
+    if wanted.interval == "prediction":
+        need_likelihood(model, 'interval="prediction"')
     if wanted.interval == "prediction" and not model.conventions.sum_of_squares:
         raise GamformulaError(
             'interval="prediction" needs a normal response. Use interval="confidence" for the '

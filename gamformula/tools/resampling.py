@@ -54,7 +54,7 @@ def _draw(model: FittedModel, kind: str, units: Units, notes: list[str]) -> Draw
         )
     is_correlated = model.conventions.correlated
     if kind == "residual" and is_correlated:
-        raise GamformulaError('Correlated residuals cannot be shuffled. Use kind="pairs".')
+        raise GamformulaError("Correlated residuals cannot be shuffled. Choose another kind.")
     if units.groups is not None and not (units.are_strata or model.recipe.bars or is_correlated):
         notes.append(
             f"The {kind} bootstrap treats the rows of a cluster as independent. To keep "

@@ -11,6 +11,7 @@ from gamformula.errors import GamformulaError, Note, listing, one_of, warn
 from gamformula.fitting.call import Robust
 from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.warnings import undersmoothed
 from gamformula.inference.influence import leverage
 from gamformula.inference.multiway import crossed, signed_sum
 from gamformula.inference.sandwich import KINDS
@@ -38,7 +39,10 @@ def robust(
         model.call, robust=Robust(one_of("kind", kind, KINDS), cluster, True, strata, fpc)
     )
     call = call.changed(call.formula, data.dataset.columns)
-    notes = [note for note in _exactly_fitted(model) if note.text not in map(str, known)]
+    doubts = _exactly_fitted(model) + (
+        undersmoothed(model.solution) if call.robust and call.robust.is_survey else []
+    )
+    notes = [note for note in doubts if note.text not in map(str, known)]
     data = replace(data, dataset=data.dataset.covering(call))
     result = FittedModel.of(model.kind, call, data, [*known, *notes])
     if conventions.correlated:

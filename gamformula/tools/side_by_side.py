@@ -94,7 +94,9 @@ def compare(
         figures.pop("cp", None)
         bars = ", with random effects integrated out" * any(fit.recipe.bars for fit in fits)
         lines.append(f"aic and bic: by maximum likelihood{bars}")
-    if folds is not None:
+    if any(fit.conventions.correlated and not np.any(fit.clusters) for fit in fits):
+        lines.append("There is no cross-validation, because all the rows are correlated.")
+    elif folds is not None:
         if loss is None:
             known = [losses_for(fit.solution.posed.likelihood) for fit in fits]
             common = [n for n in ("squared", "concordance") if all(n in each for each in known)]

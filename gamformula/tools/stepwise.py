@@ -231,6 +231,8 @@ def step(
     fit, notes = _on_fixed_rows(model, bounds)
     if not fit.estimates.converged:
         raise GamformulaError("step needs a first fit that converged. Raise max_iter.")
+    if model.is_survey:
+        notes.append(Note("ignores-design", "The criterion of step ignores the survey's design."))
     cost, refused = _cost(criterion, fit.nobs), dict[str, str]()
     path = [("", fit.edf, fit.deviance, _criterion(fit, cost, bounds))]
     seen = {frozenset(fit.call.formula.terms)}

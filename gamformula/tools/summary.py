@@ -97,6 +97,9 @@ def _smooth_table(model: FittedModel) -> Table:
     if not smooths:
         return Table(columns=["edf", "statistic", "p_value", "p_nonlinear"], dtype=float)
     table = smooth_table(model.solution, smooths, model.dispersion)
+    if model.is_survey or model.conventions.estimating:
+        table.iloc[:, 1:] = np.nan
+        return Table(table, "Smooth terms (for tests, see drop1):")
     return Table(table, "Smooth terms (model-based tests):" if model.is_robust else "Smooth terms:")
 
 

@@ -72,6 +72,13 @@ def test_one_stratum_of_an_endless_population_is_the_clustered_sandwich(seed):
     assert_allclose(fit.robust(cluster="unit", fpc="0 * w + 0.75").se, plain.se / 2)
 
 
+def test_resampling_numbers_the_units_within_their_strata():
+    fit = gf.lm("y ~ g", sample())
+    with pytest.warns(gf.GamformulaWarning, match="ignores its strata"):
+        found = fit.robust(**DESIGN).bootstrap(5, seed=1)
+    assert found.replicates.equals(fit.bootstrap(5, groups="region:unit", seed=1).replicates)
+
+
 def test_a_stratum_with_one_unit_is_named():
     data = sample().query("region != 3 or unit == 2")
     with pytest.raises(gf.GamformulaError, match="one sampling unit in stratum 3"):

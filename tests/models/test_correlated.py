@@ -245,6 +245,40 @@ def test_dates_are_times_and_missing_groups_leave_their_rows_out():
     assert_allclose(gf.gls("y ~ x", data, correlation="ar1(day | id)").coef, fit.coef, rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-3, 7, 1e6])
+@pytest.mark.parametrize("function", [gf.gls, gf.gee])
+def test_the_unit_of_time_does_not_matter(function, unit):
+    first, second = (
+        function("y ~ x", trial(), correlation=f"ar1({time} | id)")
+        for time in ("visit", f"I(visit * {unit})")
+    )
+    assert_allclose([*second.coef, *second.se], [*first.coef, *first.se], rtol=1e-5)
+    if unit > 1e-6:  # Over a million gaps, the correlation underflows.
+        assert_allclose(second.correlation**unit, first.correlation, rtol=1e-5)
+
+
+def test_a_correlation_that_cannot_be_negative_is_zero_with_a_warning():
+    data = {"y": (-1.0) ** np.arange(50) + np.sin(np.arange(50)), "t": 30 * np.arange(50)}
+    with pytest.warns(gf.GamformulaWarning, match="number the times"):
+        fit = gf.gls("y ~ 1", data, correlation="ar1(t)")
+    assert fit.correlation.item() == 0
+    assert_allclose(fit.se, gf.lm("y ~ 1", data).se)
+
+
+def test_bars_with_a_correlation_get_wald_limits_and_no_profile():
+    fit = gf.lmer("shifted ~ x + (1 | id)", trial(n_visits=8), correlation="ar1(visit | id)")
+    assert_allclose(fit.confint().mean(axis=1), fit.coef)
+    for name in ("x", "sigma"):
+        with pytest.raises(gf.GamformulaError, match="profile"):
+            fit.confint(name, method="profile")
+
+
+def test_an_automatic_smooth_in_gee_is_doubted_and_not_tested():
+    with pytest.warns(gf.GamformulaWarning, match="as if the rows were independent"):
+        fit = gf.gee("curved ~ s(z)", trial(), correlation="exchangeable(id)")
+    assert fit.summary().smooths["p_value"].isna().all()
+
+
 def test_simulated_errors_have_the_fitted_correlation():
     data = trial(lost=0)
     fit = gf.gls("y ~ x", data, correlation="ar1(visit | id)")
@@ -264,6 +298,10 @@ REFUSALS = {
     "gee needs its groups": lambda d: gf.gee("y ~ x", d),
     "correlation must be": lambda d: gf.gls("y ~ x", d, correlation="ar2(visit | id)"),
     "every group has one row": lambda d: gf.gls("y ~ x", d, correlation="exchangeable(x)"),
+    "too few for the": lambda d: gf.gls(
+        "y ~ x", d[d.id < 20], correlation="unstructured(id | visit)"
+    ),
+    "same whatever": lambda d: gf.gls("y ~ factor(id)", d, correlation="exchangeable(id)"),
     "the limit is 30": lambda d: gf.gls("y ~ x", d, correlation="unstructured(when | id)"),
     "use gf.gee": lambda d: gf.glm("ill ~ x", d, family="binomial", correlation="ar1(x)"),
     "gf.gls, gf.gee": lambda d: gf.lm("y ~ x", d, correlation="exchangeable(id)"),

@@ -226,9 +226,9 @@ def test_tweedie():
     d = gf.datasets.load("quine")
     # m <- glm(Days ~ Eth, mgcv::Tweedie(1.4, "log"), d)
     m = gf.glm("Days ~ Eth", d, family=gf.tweedie(1.4))
-    # c(coef(m), deviance(m), m$aic)
+    # c(coef(m), deviance(m)), and the AIC where optimize() finds sum(mgcv::ldTweedie()) greatest
     assert np.ravel([*m.coef, m.deviance, m.aic]) == pytest.approx(
-        [3.055504, -0.55555949, 679.22328, 1131.4249], rel=1e-5
+        [3.055504, -0.55555949, 679.22328, 1123.949874], rel=1e-5
     )
 
 

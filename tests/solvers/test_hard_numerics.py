@@ -172,7 +172,7 @@ def test_a_maximum_on_the_boundary():
     ("call", "named"),
     [
         (lambda: gf.glm("low ~ age + lwt", BIRTHS, family="binomial", max_iter=1), "not converge"),
-        (lambda: gf.lm("I(2 * age) ~ age", BIRTHS), "perfect"),
+        (lambda: gf.lm("months ~ age", BIRTHS.assign(months=12 * BIRTHS.age)), "perfect"),
         (lambda: gf.lm("bwt ~ age + lwt + smoke + ui", BIRTHS[:3]), "as many parameters"),
         (lambda: gf.glm("race ~ age", BIRTHS, family="negative_binomial"), "not overdispersed"),
         (lambda: gf.glm("I(ftv / 2) ~ age", BIRTHS, family="poisson"), "whole numbers"),
