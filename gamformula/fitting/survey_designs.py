@@ -1,5 +1,7 @@
 """Reading the strata, clusters and sampling fractions of a survey."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -55,12 +57,11 @@ def read_design(
 
     fractions: Floats = np.zeros(len(sizes))
     if asked.fpc is not None:
-        given = side_value("fpc", asked.fpc, frame, environment)
-        if not (isinstance(given, np.ndarray) and (given >= 0).all()):
+        given: Any = side_value("fpc", asked.fpc, frame, environment)
+        if not (getattr(given, "dtype", None) == np.float64 and (given >= 0).all()):
             raise GamformulaError(
                 "fpc= must be, in every row, a number of units or a sampled share."
             )
-        given = given.astype(float)
         if len(varying := np.unique(strata[given != given[examples][strata]])):
             raise GamformulaError(
                 f"fpc= must be the same throughout a stratum, but varies in {named(varying)}."

@@ -165,14 +165,14 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
         return mixed_tests.drop1(model, labels, test)
     tester = tester_for(model, test)
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
-    steps, own = {}, []
+    steps, alone = {}, []
     for label in labels:
         others = np.delete(everything, model.recipe.term_columns[label])
         steps[label] = tester.within(whole, others, everything, f"without {label}")
         if _holds_smoothness(model):
-            own.append(restricted_to(model.solution, others))
+            alone.append(restricted_to(model.solution, others))
     aic = term_tables.extracted_aic(model.solution)
-    frame = term_tables.single_terms(whole, aic, steps, tester.test, -1, own)
+    frame = term_tables.single_terms(whole, aic, steps, tester.test, -1, alone)
     heading = ("Single term deletions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 

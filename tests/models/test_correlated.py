@@ -245,7 +245,7 @@ def test_dates_are_times_and_missing_groups_leave_their_rows_out():
     assert_allclose(gf.gls("y ~ x", data, correlation="ar1(day | id)").coef, fit.coef, rtol=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e-3, 7, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 0.01, 7, 1e6])
 @pytest.mark.parametrize("function", [gf.gls, gf.gee])
 def test_the_unit_of_time_does_not_matter(function, unit):
     first, second = (
