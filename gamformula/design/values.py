@@ -73,6 +73,9 @@ class Surv:
         The time of entry, where `kind` is "counting".
     upper
         The upper end of the intervals (status 3), where `kind` is "interval".
+    levels, cause
+        If the event is a factor: its levels, of which the first is censoring, and each row's
+        position among them. `status` is then 1 for an event of any kind.
     """
 
     kind: Literal["right", "left", "counting", "interval"]
@@ -80,6 +83,8 @@ class Surv:
     status: Floats
     start: Floats | None = None
     upper: Floats | None = None
+    levels: tuple[str, ...] = ()
+    cause: Floats | None = None
 
 
 Value: TypeAlias = Floats | Flags | Factor | Matrix | Surv

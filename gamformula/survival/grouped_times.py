@@ -21,6 +21,7 @@ from gamformula.formula.nodes import Call, Constant, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called, parse_formula
 from gamformula.formula.update import with_terms
 from gamformula.likelihoods.risk_sets import FollowUp
+from gamformula.survival.histories import refuse_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +41,18 @@ class GroupedTimes:
     cluster: Integers | None
 
 
-def right_censored(formula: Formula, response: object) -> Surv:
-    """Return the response, or raise an error if it is not a time censored on the right."""
+def right_censored(formula: Formula, response: object, *, states: bool = False) -> Surv:
+    """Return the response, or raise an error if it is not a time censored on the right.
+
+    Only with `states` may its event be a factor.
+    """
     if not isinstance(response, Surv) or response.kind not in ("right", "counting"):
         raise GamformulaError(
             f"The response of {formula.text} must be Surv(time, status) or "
             "Surv(start, stop, status). For left or interval censoring, use survreg."
         )
+    if not states:
+        refuse_states(response, formula.text)
     return response
 
 

@@ -1,10 +1,11 @@
 """`Surv`, the censored response."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.factors import as_factor, on_fitted_levels
 from gamformula.design.functions.operators import is_categorical
 from gamformula.design.memory import remembered
 from gamformula.design.operands import RowError, column_of_numbers
@@ -13,25 +14,52 @@ from gamformula.errors import GamformulaError, listing, one_of
 from gamformula.formula.nodes import Node
 
 _TYPES = ("right", "left", "counting", "interval", "interval2")
+_MAX_LEVELS = 50
 
 
-def _status(value: Any, label: str) -> Floats:
+def _coding(value: Any) -> float | tuple[str, ...]:
+    """The levels of a factor, or else the number that means censoring."""
+    if is_categorical(value):
+        return tuple(value.levels) if value.kind == "factor" else 0.0
+    return float(np.fmax.reduce(column_of_numbers(value), initial=0) == 2)
+
+
+def _status(value: Any, censored: Any, label: str) -> Floats:
     """Read a status coded 0/1, 1/2 or FALSE/TRUE."""
     if is_categorical(value):
         raise GamformulaError(
             f"the status {label} has the levels {listing(map(repr, value.levels))}. Say which is "
-            f'the event, as in {label} == "{value.levels[-1] if len(value.levels) else ""}".'
+            f'the event, as in {label} == "{value.levels[-1] if len(value.levels) else ""}". For '
+            f"competing risks, write factor({label}, levels = c(…)) with censoring first."
         )
     status = column_of_numbers(value)
-    censored = remembered(lambda: float(np.fmax.reduce(status, initial=0) == 2))
     events = status - censored
     if not ((events == 0) | (events == 1) | np.isnan(events)).all():
         found = listing(f"{code:g}" for code in np.unique(status[~np.isnan(status)]))
         raise GamformulaError(
             f"the status {label} takes the values {found}, but must be coded 0/1, 1/2 or "
-            f"FALSE/TRUE. Say which value is the event, as in {label} == 1."
+            f"FALSE/TRUE. If these are competing risks, write factor({label}), whose first level "
+            f"is censoring. Otherwise say which value is the event, as in {label} == 1; that "
+            "treats the others as censoring, so one minus its curve overstates the incidence."
         )
     return events
+
+
+def _followed(
+    kind: Literal["right", "counting"], time: Floats, start: Floats | None, event: Any, label: str
+) -> Surv:
+    """Times that end in censoring or an event, which may be one of a factor's later levels."""
+    levels = remembered(lambda: _coding(event))
+    if not isinstance(levels, tuple):
+        return Surv(kind, time, np.broadcast_to(_status(event, levels, label), time.shape), start)
+    if not 2 <= len(levels) <= _MAX_LEVELS:
+        raise GamformulaError(
+            f"the event {label} needs from 2 to {_MAX_LEVELS} levels, of which the first is "
+            f"censoring, but has {listing(map(repr, levels))}."
+        )
+    codes = np.broadcast_to(on_fitted_levels(as_factor(event), levels, label).codes, time.shape)
+    cause = np.where(codes < 0, np.nan, codes)
+    return Surv(kind, time, np.sign(cause), start, levels=levels, cause=cause)
 
 
 def _between(low: Floats, high: Floats) -> Surv:
@@ -64,14 +92,16 @@ def surv(
     first, label = column_of_numbers(time) - origin, written[-1][1].label
     if len(given) == 1:
         return Surv("left" if kind == "left" else "right", first, np.ones(len(first)))
-    if kind in ("right", "left"):
-        status = np.broadcast_to(_status(given[1], label), first.shape)
-        return Surv("left", first, 2 - status) if kind == "left" else Surv("right", first, status)
+    if kind == "right":
+        return _followed("right", first, None, given[1], label)
+    if kind == "left":
+        status = _status(given[1], remembered(lambda: _coding(given[1])), label)
+        return Surv("left", first, 2 - np.broadcast_to(status, first.shape))
     first, second = np.broadcast_arrays(first, column_of_numbers(given[1]) - origin)
     if kind == "interval2":
         return _between(first, second)
     if kind == "counting":
-        return Surv("counting", second, np.broadcast_to(_status(event, label), first.shape), first)
+        return _followed("counting", second, first, event, label)
     status = np.broadcast_to(column_of_numbers(event), first.shape)
     if (faulty := ~np.isin(status, (0, 1, 2, 3)) & ~np.isnan(status)).any():
         raise RowError(f"the status {label} is not 0, 1, 2 or 3", faulty)
