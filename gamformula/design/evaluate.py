@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from gamformula.design.factors import as_factor, logical, text
 from gamformula.design.flags import as_flags
 from gamformula.design.frames import Columns, is_data
 from gamformula.design.functions.custom import Argument, call_custom, works_by_row
+from gamformula.design.functions.lags import as_column, lags_in, shifted
 from gamformula.design.functions.operators import (
     BINARY,
     UNARY,
@@ -113,11 +114,22 @@ class Evaluator:
     """Evaluates expressions on one frame. Given the `memory` of a fit it replays, else it learns.
 
     Callers hold `np.errstate(all="ignore")`: NaN and infinity are reported by term and row.
+
+    While it learns, or if told that they are `in_order`, the rows are a series. Otherwise each is
+    a setting that has long held, so that a lag is the value itself. Either way, a column with a
+    name such as "lag(x, 2)" gives that lag; see `with_lags`.
     """
 
     def __init__(
-        self, columns: Columns, environment: Environment, memory: Memory | None = None
+        self,
+        columns: Columns,
+        environment: Environment,
+        memory: Memory | None = None,
+        *,
+        in_order: bool = False,
     ) -> None:
+        self.in_order = in_order or memory is None
+        self.lagged: dict[str, Operand] = {}
         self.columns = columns
         self.environment = environment
         self.replaying = memory is not None
@@ -317,9 +329,27 @@ class Evaluator:
         for name, node in binding.options:
             is_scheme = name == "contr" and node.label.lower() in map(str.lower, SCHEMES)
             options[name] = node.label if is_scheme else self.option(node)
+        if function is FUNCTIONS["lag"]:
+            distances = self._run(call, function.apply, data[0].value, **options)
+            return self._lag(cast(Node, binding.data[0][1]), data[0], distances)
         if binding.wants_written:
             options["written"] = [(key, node) for key, node in binding.data if node is not None]
         return self._apply(call, function.apply, data, options, None if function.by_row else 0)
+
+    def _lag(self, node: Node, now: Result, distances: Sequence[int]) -> Result:
+        """Earlier values of an expression. Several distances give a column each."""
+        found = []
+        for distance in distances:
+            name = f"lag({node.label}, {distance})"
+            if name in self.columns:
+                found.append(_as_in_fit(self.columns[name], _kind(now.value), name))
+            else:
+                found.append(shifted(now.value, distance if self.in_order else 0))
+            self.lagged[name] = found[-1]
+        if len(found) == 1:
+            return Result(found[0], now.by_row)
+        columns = np.array([self._run(node, numbers, each) for each in found])
+        return Result(Matrix(columns, tuple(map(str, distances))), now.by_row)
 
     def _call_custom(self, call: nodes.Call) -> Result:
         function = self.environment.functions[call.function]
@@ -404,7 +434,6 @@ _SMOOTH_INSIDE = "a smooth is a term of its own, and cannot stand inside another
 _ELSEWHERE = dict.fromkeys(OPTIONS, _SMOOTH_INSIDE)
 _ELSEWHERE |= {
     "pspline": "write s(x, df=4) for a penalised spline.",
-    "rcs": "write ns(x, df) for a restricted cubic spline.",
     "frailty": 'write s(g, bs="re") for a random effect.',
     "tt": "write tv(x, df=4) for a coefficient that changes with time.",
     "logit": "write qlogis(p).",
@@ -420,6 +449,22 @@ def evaluate(node: Node, data: pd.DataFrame | Mapping[str, Any], environment: En
     with np.errstate(all="ignore"):
         evaluator = Evaluator(Columns(data), environment)
         return as_value(take(evaluator.variable(node, broadcast=True), None))
+
+
+def with_lags(
+    frame: pd.DataFrame,
+    nodes: Sequence[Node],
+    environment: Environment,
+    memory: Memory | None = None,
+) -> pd.DataFrame:
+    """A series with a column for each lag in some expressions, so that its rows can be parted."""
+    if not (calls := lags_in(nodes, environment.functions)):
+        return frame
+    evaluator = Evaluator(Columns(frame), environment, memory, in_order=True)
+    with np.errstate(all="ignore"):
+        for call in calls:
+            evaluator.variable(call)
+    return frame.assign(**{name: as_column(value) for name, value in evaluator.lagged.items()})
 
 
 def side_node(given: object, columns: Container[Any]) -> Node | None:

@@ -18,6 +18,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator
 from gamformula.design.frames import Columns
+from gamformula.design.functions.lags import lag_on_dask, lags_in
 from gamformula.design.functions.operators import spells_truths
 from gamformula.design.functions.table import FUNCTIONS, bind, builtin
 from gamformula.design.memory import Memory
@@ -185,6 +186,8 @@ class Sketch:
 
     def memory(self, nodes: Sequence[Node], environment: Environment, learnt: Memory) -> Memory:
         """Correct what some expressions `learnt` from this sketch, or refuse them."""
+        if lags := lags_in(nodes, environment.functions):
+            raise GamformulaError(lag_on_dask(lags[0]))
         if learnt.obstacles:
             label, reason = next(iter(learnt.obstacles.items()))
             raise GamformulaError(

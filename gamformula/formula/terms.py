@@ -25,7 +25,7 @@ from gamformula.lazy import cached_property
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "%in%")
 _ON_VALUES = ("<", "<=", ">", ">=", "==", "!=", "&", "!", "%%", "%/%", "%", "//")
-_PACKAGES = ("base", "stats", "splines", "survival", "mgcv", "gam")
+_PACKAGES = ("base", "stats", "splines", "survival", "mgcv", "gam", "rms", "dplyr")
 _MAX_POWER = 1_000
 _MAX_ORDER = 32
 

@@ -16,7 +16,8 @@ from gamformula.smooths.polynomials import poly_basis, poly_recurrence
 from gamformula.smooths.splines import bs_basis, bs_knots, counted, ns_basis, ns_knots
 
 
-def _finite(values: Floats) -> Floats:
+def finite(values: Floats) -> Floats:
+    """Refuse infinite values, by row."""
     if (faulty := infinite(values)).any():
         raise RowError("its input is infinite", faulty)
     return values
@@ -40,7 +41,7 @@ def ns(
     intercept: bool = False,
     boundary_knots: Any = None,
 ) -> Matrix:
-    values = _finite(column_of_numbers(x))
+    values = finite(column_of_numbers(x))
     _check_size(values, knots, df)
     inner, ends = remembered(lambda: ns_knots(values, df, knots, boundary_knots, bool(intercept)))
     return _numbered(ns_basis(values, inner, ends, bool(intercept)))
@@ -54,7 +55,7 @@ def bs(
     intercept: bool = False,
     boundary_knots: Any = None,
 ) -> Matrix:
-    values = _finite(column_of_numbers(x))
+    values = finite(column_of_numbers(x))
     _check_size(values, knots, df, degree)
     inner, ends = remembered(
         lambda: bs_knots(values, df, knots, degree, boundary_knots, bool(intercept))
@@ -67,7 +68,7 @@ def poly(*values: object, degree: Any = None, raw: bool = False) -> Matrix:
     if remembered(lambda: degree is None and len(values) == 2 and length(values[1]) == 1):
         values, degree = values[:1], numbers(values[1]).item()
     order = counted("degree", 1 if degree is None else degree)
-    columns = [column for value in values for column in np.atleast_2d(_finite(numbers(value)))]
+    columns = [column for value in values for column in np.atleast_2d(finite(numbers(value)))]
     if not columns:
         raise GamformulaError("it needs a variable.")
     check_basis(order, len(columns[0]))
@@ -91,7 +92,7 @@ def poly(*values: object, degree: Any = None, raw: bool = False) -> Matrix:
 
 
 def scale(x: object, center: Any = True, scale: Any = True) -> Matrix:
-    values = _finite(np.atleast_2d(numbers(x)))
+    values = finite(np.atleast_2d(numbers(x)))
 
     def learn() -> tuple[Floats, Floats]:
         counts = (~np.isnan(values)).sum(axis=1)

@@ -12,7 +12,9 @@ from gamformula.design.contrasts import SCHEMES
 from gamformula.design.factors import as_factor, logical
 from gamformula.design.flags import as_flags
 from gamformula.design.functions import bases, categorical, rowwise, summaries, survival
+from gamformula.design.functions.lags import lag
 from gamformula.design.functions.operators import elementwise
+from gamformula.design.functions.restricted_cubic import rcs
 from gamformula.design.operands import column_of_numbers, length, missing, take
 from gamformula.errors import GamformulaError, suggestion
 from gamformula.formula.nodes import Call, Node
@@ -121,6 +123,8 @@ FUNCTIONS: dict[str, Function] = {
     "C": Function(categorical.with_contrasts),
     "ns": Function(bases.ns),
     "bs": Function(bases.bs),
+    "rcs": Function(rcs),
+    "lag": Function(lag, by_row=False),
     "poly": Function(bases.poly, 0),
     "polym": Function(bases.poly, 0),
     "scale": Function(bases.scale),
