@@ -1,6 +1,6 @@
 """What a fit knows without its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +29,9 @@ class Estimates:
         The linear predictors at which the likelihood is defined.
     steps
         The move, edf, deviance and criterion of each model that `step` passed through.
+    searches
+        For each call of `step` that led here: the `formula` and any knot `search` that it started
+        from, and its `options`.
     figures
         By name, each `Figure` that has been worked out so far, such as the covariance.
     resampled, unseen, original
@@ -54,3 +57,4 @@ class Estimates:
     resampled: Floats | None = None
     unseen: Floats | None = None
     original: Any = None
+    searches: tuple[Mapping[str, Any], ...] = ()
