@@ -25,7 +25,7 @@ from gamformula.design.values import Factor
 from gamformula.design.whitening import is_within
 from gamformula.errors import GamformulaError, listing
 from gamformula.formula.expressions import parse_expression
-from gamformula.formula.nodes import Binary, Call, Node
+from gamformula.formula.nodes import Binary, Call, Name, Node
 from gamformula.formula.terms import Formula, parse_formula
 from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
 from gamformula.likelihoods.glm import Glm
@@ -82,8 +82,13 @@ def _spread_formula(given: object) -> Formula:
 
 
 def error_variables(keywords: Mapping[str, Any]) -> tuple[Node, ...]:
-    """The expressions that `correlation=` and `dispersion=` read."""
+    """The expressions that `correlation=`, `dispersion=` and `id=` read."""
     nodes: list[Node] = []
+    if isinstance(subjects := keywords.get("id"), str):
+        try:
+            nodes.append(parse_expression(subjects.removeprefix("~")))
+        except GamformulaError:
+            nodes.append(Name(subjects))
     if keywords.get("correlation") is not None:
         asked = CorrelationCall.read(keywords["correlation"])
         nodes += [*filter(None, [asked.time]), *asked.groups]

@@ -123,6 +123,10 @@ class ModelKind(LikelihoodMaker):
         """The rows' leverages, where the diagonal weights do not give them."""
         return None
 
+    def needs_sandwich(self, model: "FittedModel") -> bool:
+        """Whether the inverse information is no covariance of the estimate."""
+        return model.conventions.estimating
+
     def heading(self, model: "FittedModel", lines: list[str]) -> list[str]:
         """The first lines of a report, given the usual ones."""
         return lines
@@ -145,12 +149,14 @@ class FittedModel:
     """The three values behind a `Fit`, and the figures that every tool needs.
 
     `training` is None in a fit that was saved without its rows. In one that was saved with them it
-    is a function, so that the model is solved again only if a tool needs that.
+    is a function, so that the model is solved again only if a tool needs that. `members` are the
+    fits to each imputed frame, in a pooled fit.
     """
 
     kind: ModelKind
     estimates: Estimates
     training: TrainingData | Callable[[], TrainingData] | None = field(repr=False)
+    members: tuple["FittedModel", ...] = field(default=(), repr=False)
 
     @classmethod
     def of(
@@ -178,6 +184,10 @@ class FittedModel:
     def revised(self, **changes: Any) -> "FittedModel":
         """The model with some of its estimates' fields changed, and every figure yet to come."""
         return replace(self, estimates=replace(self.estimates, figures={}, **changes))
+
+    def work_out(self, figure: Figure[Any]) -> Any:
+        """Compute a figure that is not yet known."""
+        return figure.compute(self)
 
     def without_rows(self) -> "FittedModel":
         """A copy with no rows, which knows the figures that have been worked out so far."""
@@ -317,7 +327,7 @@ class FittedModel:
         """
         if self.call.robust is not None:
             return self.call.robust
-        if self.conventions.estimating:
+        if self.kind.needs_sandwich(self):
             return Robust("HC0", small_sample=False)
         weighted = self.conventions.partial and self.call.keywords["weights"] is not None
         weighted = weighted and not self.recipe.bars
