@@ -44,6 +44,7 @@ class BarTerm:
     intercept: bool
     slopes: tuple[ParametricTerm, ...]
     levels: Sequence[str]
+    affixes: tuple[str, str] = ("", "")
 
     varies_in_time = False
     smoothed = ()
@@ -51,7 +52,7 @@ class BarTerm:
 
     @property
     def label(self) -> str:
-        return self.bar.label
+        return self.bar.label.join(self.affixes)
 
     @property
     def inputs(self) -> tuple[Node, ...]:
@@ -65,7 +66,8 @@ class BarTerm:
     def effects(self) -> tuple[str, ...]:
         """The labels of the effects of one group."""
         names = tuple(name for term in self.slopes for name in term.names)
-        return ("(Intercept)", *names) if self.intercept else names
+        names = ("(Intercept)", *names) if self.intercept else names
+        return tuple(name.join(self.affixes) for name in names)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -34,10 +34,14 @@ class DenseBlock:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CodedBlock(ABC):
-    """Columns whose i-th row is row `codes[i]` of a small table, times `scale[i]` if given."""
+    """Columns whose i-th row is row `codes[i]` of a small table, times `scale[i]` if given.
+
+    `predictor` numbers the linear predictor that they belong to, where there are several.
+    """
 
     codes: Integers
     scale: Floats | None = None
+    predictor: int = 0
 
     @property
     @abstractmethod
@@ -88,6 +92,15 @@ class CodedBlock(ABC):
     def rmatvec(self, values: Floats) -> Floats:
         """X.T @ values."""
         return self.collapse(sum_by(self.codes, self.scaled(values), self.n_codes))
+
+    def add_by_code(self, columns: Floats, sums: Floats) -> None:
+        """Add each of some columns, times the scale, to its sums by code."""
+        for total, column in zip(sums, self.scaled(columns), strict=True):
+            np.add.at(total, self.codes, column)
+
+    def weights_with(self, other: "CodedBlock", weights: Floats) -> Floats:
+        """The weights of our products with another block: see `SeveralPredictors`."""
+        return weights if weights.ndim == 1 else weights[self.predictor, other.predictor]
 
     def group_sums(self, weights: Floats, groups: Integers, n_groups: int) -> Floats:
         """Weighted column sums within each group, shape (n_groups, width)."""

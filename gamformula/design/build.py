@@ -1,7 +1,7 @@
 """From a formula and a frame to all that a model is fitted to, with one filter on the rows."""
 
 from collections import Counter
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar
@@ -25,7 +25,8 @@ from gamformula.design.matrix import Design
 from gamformula.design.misreadings import marks_in, misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import learn_parametric
-from gamformula.design.recipe import Recipe, assemble, cross_strata, smoother_inputs, total_offset
+from gamformula.design.predictors import Learnt, Predictor, several_predictors
+from gamformula.design.recipe import Recipe, cross_strata, smoother_inputs
 from gamformula.design.smooth_options import Options, check_variables
 from gamformula.design.smooth_terms import learn_smooth
 from gamformula.design.subset import read_subset
@@ -62,6 +63,8 @@ class Specification:
         Which of "strata", "cluster" and "tv" the model takes.
     others
         Variables outside the formula that the fitted rows must have, such as their groups.
+    copies
+        As `LikelihoodMaker.copies`.
     """
 
     formula: Formula
@@ -74,6 +77,7 @@ class Specification:
     absorbs_constant: bool = False
     specials: tuple[str, ...] = ()
     others: tuple[Node, ...] = ()
+    copies: Callable[[str, Any, Mapping[str, Any]], Mapping[str, tuple[str, str]]] | None = None
 
 
 def nodes_to_capture(formula: Formula, columns: Container[Any], *sides: object) -> tuple[Node, ...]:
@@ -176,10 +180,10 @@ class _Builder:
         strata = cross_strata([values[node.label] for node in layout.strata])
         strata = None if strata is None else without_unused(strata)
         if (recipe := self.known) is None:
-            terms, ready = self._learn_terms(weights, response, len(rows))
-            recipe = self._recipe(terms, read, strata, response)
+            (terms, ready), predictors = self._learn_predictors(weights, response, len(rows))
+            recipe = self._recipe(tuple(terms), predictors, read, strata, response)
             self._check_names(recipe.fixed_names)
-            design = assemble(terms, recipe.intercept, values, ready, len(rows))
+            design = recipe.assembled(values, ready, len(rows))
         else:
             design = recipe.design(values, response, len(rows))
         offsets = [*(node.label for node in formula.offsets), "offset="]
@@ -188,7 +192,7 @@ class _Builder:
             design=design,
             response=response,
             weights=weights,
-            offset=total_offset({label: values[label] for label in offsets if label in values}),
+            offset=recipe.offset({o: values[o] for o in offsets if o in values}, values),
             strata=strata,
             cluster=without_unused(values[layout.cluster.label]) if layout.cluster else None,
             rows=rows,
@@ -202,6 +206,7 @@ class _Builder:
     def _recipe(
         self,
         terms: tuple[Term, ...],
+        predictors: tuple[Predictor, ...],
         read: tuple[str, ...],
         strata: Factor | None,
         response: object,
@@ -218,6 +223,7 @@ class _Builder:
             strata=self.layout.strata,
             strata_levels=() if strata is None else strata.levels,
             response_levels=response.levels if isinstance(response, Factor) else None,
+            predictors=predictors,
         )
 
     def _evaluate(self) -> tuple[str, ...]:
@@ -228,7 +234,7 @@ class _Builder:
                 check_variables(plan.smooth, self.columns, self.aside.option)
         for node in layout.inputs + layout.strata:
             values[node.label] = self._evaluator(node).variable(node)
-        for node in self.formula.offsets:
+        for node in (node for part in self.formula.parts.values() for node in part.offsets):
             values[node.label] = self.learner.variable(node, broadcast=True)
         if specification.offset is not None:
             values["offset="] = read_side("offset", specification.offset, self.learner)
@@ -388,23 +394,38 @@ class _Builder:
                 except GamformulaError as error:
                     raise GamformulaError(f"For {label}, {error}") from None
 
-    def _learn_terms(
+    def _learn_predictors(
         self, weights: Floats | None, response: Value | None, n_rows: int
-    ) -> tuple[tuple[Term, ...], dict[str, list[Block]]]:
-        values = self.values
-        plans = [plan for plan in self.layout.terms if plan.is_parametric]
-        has_constant = self.formula.intercept or self.specification.absorbs_constant
+    ) -> tuple[Learnt, tuple[Predictor, ...]]:
+        formula, specification = self.formula, self.specification
+        learnt = {
+            name: self._learn_terms(part, weights, response, n_rows)
+            for name, part in formula.parts.items()
+        }
+        copies: Mapping[str, tuple[str, str]] = {}
+        if specification.copies is not None:
+            copies = specification.copies(formula.nodes[0].label, response, self.values)
+        if not (copies or formula.others):
+            return learnt[""], ()
+        return several_predictors(formula, learnt, copies, specification.absorbs_constant, n_rows)
+
+    def _learn_terms(
+        self, formula: Formula, weights: Floats | None, response: Value | None, n_rows: int
+    ) -> Learnt:
+        values, layout = self.values, lay_out(formula, tuple(self.specification.specials))
+        plans = [plan for plan in layout.terms if plan.is_parametric]
+        has_constant = formula.intercept or self.specification.absorbs_constant
         learnt = learn_parametric([(p.term, p.contrasted) for p in plans], values, has_constant)
         terms: dict[str, Term] = {term.label: term for term in learnt}
         widths = {term.label: term.width for term in learnt}
         dummies = max((term.n_dummies for term in learnt), default=0)
         written = sum(term.n_written for term in learnt)
         # Beside a bar, the dummies of a large factor are solved for as any other columns are.
-        has_bar = any(plan.bar for plan in self.layout.terms)
+        has_bar = any(plan.bar for plan in layout.terms)
         check_design(widths, 0 if has_bar else dummies, written, n_rows)
 
         ready: dict[str, list[Block]] = {}
-        for plan in self.layout.terms:
+        for plan in layout.terms:
             if plan.smooth is not None:
                 given = [as_value(take(values[node.label], None)) for node in plan.inputs]
                 _check_by(plan.smooth, given, n_rows)
@@ -419,7 +440,7 @@ class _Builder:
                 check_design(widths, 0 if has_bar else dummies, written, n_rows)
             elif plan.bar is not None:
                 terms[plan.term.label], ready[plan.term.label] = learn_bar(plan.bar, values)
-        return tuple(terms[plan.term.label] for plan in self.layout.terms), ready
+        return tuple(terms[plan.term.label] for plan in layout.terms), ready
 
     def _check_names(self, names: tuple[str, ...]) -> None:
         if len(set(names)) < len(names):

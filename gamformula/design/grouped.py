@@ -321,8 +321,8 @@ def among_groups(blocks: Sequence[IndicatorBlock], weights: Floats) -> Blocks | 
     if not any(owners):
         values = np.empty((len(blocks), len(blocks), blocks[0].width))
         for i, block in enumerate(blocks):
-            weighted = block.scaled(weights)
             for j in range(i + 1):
+                weighted = block.scaled(block.weights_with(blocks[j], weights))
                 values[i, j] = values[j, i] = blocks[j].rmatvec(weighted)
         return Blocks(values)
 
@@ -337,15 +337,16 @@ def among_groups(blocks: Sequence[IndicatorBlock], weights: Floats) -> Blocks | 
     if size <= ONE_BLOCK:
         whole = np.zeros((size + 1) ** 2)
         for left, rows in zip(blocks, places, strict=True):
-            starts, weighted = rows.take(left.codes) * (size + 1), left.scaled(weights)
+            starts = rows.take(left.codes) * (size + 1)
             for right, columns in zip(blocks, places, strict=True):
+                weighted = left.scaled(left.weights_with(right, weights))
                 cells = starts + columns.take(right.codes)
                 whole += sum_by(cells, right.scaled(weighted), len(whole))
         return Blocks(whole.reshape(size + 1, size + 1)[:size, :size, None].copy())
     entries = []
     for i, left in enumerate(blocks):
-        weighted = left.scaled(weights)
         for j, right in enumerate(blocks[: i + 1]):
+            weighted = left.scaled(left.weights_with(right, weights))
             if owners[i] == owners[j]:
                 own = places[i][left.levels], places[j][right.levels]
                 entries.append((right.rmatvec(weighted), *own))

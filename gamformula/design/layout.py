@@ -1,6 +1,6 @@
 """The part that each term plays, as far as the formula alone decides it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from gamformula.design.smooth_terms import is_smooth, smooth_inputs
@@ -71,6 +71,15 @@ def _check_bar(bar: Bar) -> None:
 @lru_cache(maxsize=512)
 def lay_out(formula: Formula, specials: tuple[str, ...]) -> Layout:
     """Sort the terms, and refuse special ones that the model does not take."""
+    if formula.others:
+        own, *others = formula.parts.values()
+        first, *rest = lay_out(own, specials), *(lay_out(other, ()) for other in others)
+        return replace(
+            first,
+            terms=sum((each.terms for each in rest), first.terms),
+            inputs=tuple(dict.fromkeys(sum((each.inputs for each in rest), first.inputs))),
+            removed=sum((each.removed for each in rest), first.removed),
+        )
     for node in formula.variables:
         if (name := called(node)) in _TAKEN_BY and name not in specials:
             raise GamformulaError(f"This model cannot use {node.label}: {_TAKEN_BY[name]}.")

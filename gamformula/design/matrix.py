@@ -1,7 +1,7 @@
 """The design matrix, as the few products that solvers need."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -92,6 +92,21 @@ class Design:
     def n_rows(self) -> int:
         return int(self.values.shape[1])
 
+    @property
+    def eta_shape(self) -> tuple[int, ...]:
+        """The shape of the linear predictor."""
+        return (self.n_rows,)
+
+    @property
+    def has_several(self) -> bool:
+        """Whether the linear predictor has an axis for several of them."""
+        return len(self.eta_shape) > 1
+
+    @cached_property
+    def owners(self) -> Integers:
+        """The number of each column's linear predictor."""
+        return np.zeros(self.width, dtype=np.intp)
+
     @cached_property
     def width(self) -> int:
         return len(self.positions) + sum(len(at) for at, _ in self.coded)
@@ -142,6 +157,11 @@ class Design:
             result[at] = block.rmatvec(values)
         return result
 
+    def scaled(self, factors: Floats) -> "Design":
+        """The derivatives in the coefficients of what has these in the linear predictor."""
+        coded = tuple((at, replace(b, scale=b.scaled(factors))) for at, b in self.coded)
+        return Design(self.values * factors, self.positions, coded)
+
     def group_sums(self, weights: Floats, groups: Integers, n_groups: int) -> Floats:
         """Weighted column sums within each group, shape (width, n_groups)."""
         result = np.empty((self.width, n_groups))
@@ -173,13 +193,15 @@ class Design:
             weighted = self.values[:, rows] * weights[rows]
             dense += symmetric_product(weighted, self.values[:, rows])
             for sums, (_, block) in zip(by_code, self.coded, strict=True):
-                part = block.take(rows)
-                for total, column in zip(sums, part.scaled(weighted), strict=True):
-                    np.add.at(total, part.codes, column)
-        return self._assemble(dense, by_code, weights) if self.coded else Symmetric(dense)
+                block.take(rows).add_by_code(weighted, sums)
+        return self.with_coded_products(dense, by_code, weights)
 
-    def _assemble(self, dense: Floats, by_code: Sequence[Floats], weights: Floats) -> Symmetric:
+    def with_coded_products(
+        self, dense: Floats, by_code: Sequence[Floats], weights: Floats
+    ) -> Symmetric:
         """Add the coded blocks' products with each other, and put every piece in its place."""
+        if not self.coded:
+            return Symmetric(dense)
         swept, eliminated = self.levels, {id(at) for at, _ in self._swept}
         others = np.delete(np.arange(self.width), swept)
         inner, cross = np.empty((len(others),) * 2), np.empty((len(others), len(swept)))
@@ -198,12 +220,13 @@ class Design:
         put(self.positions, self.positions, dense)
         for number, (at, block) in enumerate(self.coded):
             put(self.positions, at, block.collapse(by_code[number]))
-            scaled = block.scaled(weights)
             if id(at) not in eliminated:
+                scaled = block.scaled(block.weights_with(block, weights))
                 own = sum_by(block.codes, block.scaled(scaled), block.n_codes)
                 put(at, at, block.self_product(own))
             for earlier_at, earlier in self.coded[:number]:
                 if not {id(at), id(earlier_at)} <= eliminated:
+                    scaled = block.scaled(block.weights_with(earlier, weights))
                     sums = earlier.group_sums(scaled, block.codes, block.n_codes)
                     put(earlier_at, at, block.collapse(sums.T))
         if not len(swept):

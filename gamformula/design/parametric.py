@@ -134,6 +134,7 @@ class ParametricTerm:
 
     label: str
     codings: tuple[Coding, ...]
+    affixes: tuple[str, str] = ("", "")
 
     varies_in_time = False
     smoothed = ()
@@ -144,7 +145,7 @@ class ParametricTerm:
         names, *others = (coding.names() for coding in self.codings)
         for slower in others:
             names = [f"{name}:{added}" for added in slower for name in names]
-        return tuple(names)
+        return tuple(name.join(self.affixes) for name in names)
 
     @property
     def inputs(self) -> tuple[Node, ...]:

@@ -1,7 +1,7 @@
 """All that a design learnt from the training frame, and its replay on new rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import accumulate
 from typing import Any
@@ -20,8 +20,10 @@ from gamformula.design.matrix import SMALL_CELLS, Design
 from gamformula.design.memory import Memory
 from gamformula.design.operands import as_value, column_of_numbers, numbers, take
 from gamformula.design.parametric import ParametricTerm
+from gamformula.design.predictors import Predictor
+from gamformula.design.several import SeveralPredictors
 from gamformula.design.term import Smooth, Term
-from gamformula.design.values import Factor, Value
+from gamformula.design.values import Factor, Matrix, Value
 from gamformula.design.variables import check_finite, find_missing, made_missing
 from gamformula.errors import GamformulaError, Note
 from gamformula.formula.nodes import Node
@@ -138,6 +140,10 @@ class Recipe:
         Whether `offset=` was given as values, which new rows cannot supply.
     excluded
         The labels of terms that a prediction counts as zero, and whose inputs it does not need.
+    predictors
+        The linear predictors, where there are several. The columns of each follow its intercept,
+        and those of all bars come last. Unless the formula has `others`, each has a copy of the
+        same terms.
     """
 
     formula: Formula
@@ -151,6 +157,7 @@ class Recipe:
     strata_levels: Sequence[str] = ()
     response_levels: Sequence[str] | None = None
     excluded: tuple[str, ...] = ()
+    predictors: tuple[Predictor, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -165,7 +172,7 @@ class Recipe:
     @property
     def unread(self) -> set[str]:
         """The names that only excluded terms read."""
-        nodes = [*(node for term in self.counted for node in term.inputs), *self.offsets]
+        nodes = [*(node for term in self.counted for node in term.inputs), *self.all_offsets]
         read = {name for node in (*nodes, *self.strata) for name in node.names()}
         return {n for term in self.terms for node in term.inputs for n in node.names()} - read
 
@@ -174,23 +181,75 @@ class Recipe:
         """The random-effect terms, which are the last."""
         return tuple(term for term in self.terms if isinstance(term, BarTerm))
 
+    @property
+    def all_offsets(self) -> tuple[Node, ...]:
+        """Those of every predictor."""
+        return sum((predictor.offsets for predictor in self.predictors), self.offsets)
+
+    def predictor_of(self, term: Term) -> int:
+        """The number of a term's linear predictor."""
+        return next((j for j, p in enumerate(self.predictors) if term.label in p.labels), 0)
+
+    @cached_property
+    def _fixed_parts(self) -> list[tuple[tuple[str, ...], list[Term]]]:
+        """For each predictor, the label of any intercept, and its terms that are not bars."""
+        fixed = [term for term in self.terms if not isinstance(term, BarTerm)]
+        if not self.predictors:
+            return [(("(Intercept)",) if self.intercept else (), fixed)]
+        return [
+            (
+                ("(Intercept)".join(own.affixes),) if own.intercept else (),
+                [term for term in fixed if term.label in own.labels],
+            )
+            for own in self.predictors
+        ]
+
+    @cached_property
+    def constants(self) -> Integers:
+        """The positions of the intercepts."""
+        labels = (label for own, _ in self._fixed_parts for label in own)
+        return np.array([self.fixed_names.index(label) for label in labels], dtype=np.intp)
+
     @cached_property
     def fixed_names(self) -> tuple[str, ...]:
         """The labels of the columns before those of the bars, which may be very many."""
-        own = [name for term in self.terms if not isinstance(term, BarTerm) for name in term.names]
-        return ("(Intercept)", *own) if self.intercept else tuple(own)
+        names: list[str] = []
+        for constant, terms in self._fixed_parts:
+            names += [*constant, *(name for term in terms for name in term.names)]
+        return tuple(names)
 
     @cached_property
     def spans(self) -> tuple[range, ...]:
         """The columns of each term."""
-        ends = [*accumulate((len(t.names) for t in self.terms), initial=int(self.intercept))]
-        return tuple(map(range, ends, ends[1:]))
+        spans, end = [], 0
+        for constant, terms in [*self._fixed_parts, ((), self.bars)]:
+            ends = [*accumulate((len(t.names) for t in terms), initial=end + len(constant))]
+            spans += map(range, ends, ends[1:])
+            end = ends[-1]
+        return tuple(spans)
 
     @cached_property
     def term_columns(self) -> dict[str, Integers]:
         """The columns of each term, by its label."""
         pairs = zip(self.terms, self.spans, strict=True)
         return {term.label: np.arange(span.start, span.stop) for term, span in pairs}
+
+    @cached_property
+    def copies(self) -> dict[str, tuple[str, ...]]:
+        """For each term of the formula that has columns, the labels of the terms that it makes."""
+        if not self.predictors or self.formula.others:
+            return {label: (label,) for label in self.term_columns}
+        before, after = self.predictors[0].affixes
+        return {
+            labels[0].removeprefix(before).removesuffix(after): labels
+            for labels in zip(*(own.labels for own in self.predictors), strict=True)
+        }
+
+    @cached_property
+    def tested(self) -> dict[str, Integers]:
+        """The columns of each term of the formula, in all the predictors that have it."""
+        own = self.term_columns
+        return {t: np.concatenate([own[c] for c in copies]) for t, copies in self.copies.items()}
 
     @cached_property
     def smooths(self) -> list[tuple[Smooth, Integers]]:
@@ -234,20 +293,20 @@ class Recipe:
         nodes += [*(self.strata if strata else ()), *(() if outcome is None else (outcome,))]
         with np.errstate(all="ignore"):
             values: dict[str, Any] = {node.label: evaluator.variable(node) for node in nodes}
-            values |= {o.label: evaluator.variable(o, broadcast=True) for o in self.offsets}
+            values |= {o.label: evaluator.variable(o, broadcast=True) for o in self.all_offsets}
             absent = find_missing(values)
             complete = ~reduce(np.logical_or, absent.values(), np.zeros(len(frame), dtype=bool))
             for label in absent:
                 check_finite(label, values[label], complete, columns)
-            notes = made_missing([*nodes, *self.offsets], absent, None, columns)
+            notes = made_missing([*nodes, *self.all_offsets], absent, None, columns)
             rows = None if complete.all() else np.flatnonzero(complete)
             if rows is not None:
                 values = {label: take(value, rows) for label, value in values.items()}
             found = None if outcome is None else as_value(take(values[outcome.label], None))
             ready = self._blocks(values, found, int(complete.sum()))
             return NewRows(
-                assemble(self.terms, self.intercept, values, ready, int(complete.sum())),
-                total_offset(self._offset_parts(values)),
+                self.assembled(values, ready, int(complete.sum())),
+                self.offset(self._offset_parts(values), values),
                 complete,
                 smoother_inputs(self.counted, values),
                 self._response(found) if response else None,
@@ -263,8 +322,31 @@ class Recipe:
 
     def design(self, values: Mapping[str, Any], response: Value | None, n_rows: int) -> Design:
         """Make the columns from the values of the terms' inputs, by label."""
-        ready = self._blocks(values, response, n_rows)
-        return assemble(self.terms, self.intercept, values, ready, n_rows)
+        return self.assembled(values, self._blocks(values, response, n_rows), n_rows)
+
+    def assembled(
+        self, values: Mapping[str, Any], ready: Mapping[str, list[Block]], n_rows: int
+    ) -> Design:
+        """The same, given the blocks of all but parametric terms."""
+        if not self.predictors:
+            return assemble(self.terms, self.intercept, values, ready, n_rows)
+        parts = [(j, bool(one), terms) for j, (one, terms) in enumerate(self._fixed_parts)]
+        parts += [(self.predictor_of(bar), False, [bar]) for bar in self.bars]
+        designs = [(j, assemble(terms, one, values, ready, n_rows)) for j, one, terms in parts]
+        return SeveralPredictors.of_parts(designs, len(self.predictors))
+
+    def offset(self, parts: Mapping[str, Any], values: Mapping[str, Any]) -> Floats | None:
+        """The offset of each predictor, given those of the mean by label."""
+        first = total_offset(parts)
+        if not self.predictors:
+            return first
+        each = [first] * len(self.predictors)
+        if self.formula.others:
+            own = ({o.label: values[o.label] for o in p.offsets} for p in self.predictors[1:])
+            each[1:] = map(total_offset, own)
+        if all(one is None for one in each):
+            return None
+        return np.array(np.broadcast_arrays(*(0.0 if one is None else one for one in each)))
 
     def _blocks(
         self, values: Mapping[str, Any], response: Value | None, n_rows: int
@@ -290,13 +372,14 @@ class Recipe:
             others = np.delete(np.arange(design.width), at)
             rest = design.select(others)
             moved = ((others[own], block) for own, block in rest.coded)
-            coded: list[Any] = [*moved, (at, zero_block(len(at), design.n_rows))]
+            zeros = replace(zero_block(len(at), design.n_rows), predictor=design.owners[at[0]])
+            coded: list[Any] = [*moved, (at, zeros)]
             coded.sort(key=lambda pair: pair[0][0])
-            design = Design(rest.values, others[rest.positions], tuple(coded))
+            design = replace(rest, positions=others[rest.positions], coded=tuple(coded))
         return design
 
     def _response(self, value: Value | None) -> Value | None:
-        if self.response_levels is None:
+        if self.response_levels is None or isinstance(value, Matrix):
             return value
         return on_fitted_levels(as_factor(value), self.response_levels, "The response")
 

@@ -144,6 +144,7 @@ class _Repeated:
     by: By | None = None
     df: float | None = None
     smoother: Smoother | None = None
+    affixes: tuple[str, str] = ("", "")
 
     varies_in_time = False
 
@@ -240,7 +241,7 @@ class RandomEffect(_Repeated):
             by = smooth.label.removeprefix(self.label)[1:] or (
                 self.by.node.label if self.by else ""
             )
-            effect = ":".join(filter(None, [slope, by])) or "(Intercept)"
+            effect = (":".join(filter(None, [slope, by])) or "(Intercept)").join(self.affixes)
             found.append(
                 RandomColumns(smooth.label, smooth.first, grouping, (effect,), levels, unit)
             )

@@ -59,7 +59,10 @@ class RandomColumns:
 
 
 class Term(Protocol):
-    """A term that has learnt from the fitted rows. A frozen dataclass of plain data."""
+    """A term that has learnt from the fitted rows. A frozen dataclass of plain data.
+
+    Its field `affixes` holds what stands before and after its labels, to name its linear predictor.
+    """
 
     @property
     def label(self) -> str:

@@ -38,6 +38,8 @@ class LikelihoodMaker:
         As in `Specification`.
     error_keywords
         Which of "correlation" and "dispersion" it takes.
+    predictor_keywords
+        Those that give the formula of a further linear predictor.
     models_errors
         What estimates the errors' model even if neither is given: "likelihood" or "equations".
     """
@@ -46,6 +48,7 @@ class LikelihoodMaker:
     absorbs_constant: ClassVar[bool] = False
     specials: ClassVar[tuple[str, ...]] = ()
     error_keywords: ClassVar[tuple[str, ...]] = ()
+    predictor_keywords: ClassVar[tuple[str, ...]] = ()
     models_errors: ClassVar[str | None] = None
 
     @property
@@ -56,6 +59,15 @@ class LikelihoodMaker:
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         """Check the response, and make the likelihood from it."""
         raise NotImplementedError
+
+    def copies(
+        self, label: str, response: Any, values: Mapping[str, Any]
+    ) -> Mapping[str, tuple[str, str]]:
+        """Name the predictors, if several each have all the terms, and give their labels' affixes.
+
+        `label` is that of the response, and `values` has every variable on the fitted rows.
+        """
+        return {}
 
     def design(self, rows: ModelFrame) -> Design:
         """The design that the likelihood reads."""
@@ -202,6 +214,7 @@ class ModelCall:
             others=error_variables(self.keywords),
             absorbs_constant=kind.absorbs_constant,
             specials=kind.specials,
+            copies=kind.copies,
         )
 
     def expressions(self) -> list[Node]:

@@ -278,7 +278,7 @@ class FittedModel:
 
     def term(self, given: object) -> str:
         """The label of the term that the user names, whatever the spaces."""
-        labels = self.recipe.term_columns
+        labels = self.recipe.tested | self.recipe.term_columns
         by_text = {"".join(label.split()): label for label in labels}
         key = "".join(str(given).split())
         if key not in by_text and "(" in key:
@@ -372,9 +372,9 @@ class FittedModel:
     @cached_property
     def null(self) -> Solution:
         """The fit of the model with no terms."""
-        if self.recipe.intercept or not self.kind.null_has_intercept:
+        if self.recipe.intercept or self.recipe.predictors or not self.kind.null_has_intercept:
             whole = self.solution if self.recipe.bars else self.data.tested
-            return restricted_to(whole, np.arange(int(self.recipe.intercept)))
+            return restricted_to(whole, self.recipe.constants)
         posed = self.solution.posed
         constant = Design.of_columns(np.ones((1, posed.n_rows)))
         return solve(Problem(constant, posed.likelihood, posed.offset, intercept=True), Control())

@@ -20,6 +20,7 @@ from gamformula.fitting.model import FittedModel, ModelKind
 from gamformula.fitting.training_data import TrainingData
 from gamformula.fitting.warnings import solution_notes
 from gamformula.formula.terms import Formula, parse_formula
+from gamformula.formula.update import with_predictors
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solve import solve
 
@@ -46,13 +47,15 @@ def fit_with(
     kind: ModelKind, call: ModelCall, dataset: Dataset, keywords: Mapping[str, Any]
 ) -> FittedModel:
     """Apply the user's keywords, the model's own and shared ones; fit; and warn of any doubts."""
+    formula = with_predictors(call.formula, kind.predictor_keywords, keywords)
+    keywords = {k: v for k, v in keywords.items() if k not in kind.predictor_keywords}
     shared = {k: v for k, v in keywords.items() if k in DEFAULTS or k in kind.error_keywords}
     if own := {name: value for name, value in keywords.items() if name not in shared}:
         for name in (name for name in own if name not in kind.options):
             hint = R_KEYWORDS.get(name) or suggestion(name, [*kind.options, *DEFAULTS]).strip()
             raise GamformulaError(f"{kind.name} has no keyword {name}=. {hint}".strip())
         kind = replace(kind, **own)
-    call = call.changed(call.formula, dataset.columns, shared)
+    call = call.changed(formula, dataset.columns, shared)
     return announced(fit_quietly(kind, call, dataset))
 
 

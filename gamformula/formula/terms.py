@@ -1,7 +1,7 @@
 """Formula text to a response, terms in R's order, and offsets."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from gamformula.errors import GamformulaError, Note
@@ -43,14 +43,18 @@ def called(node: Node) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class FormulaTerm:
-    """A variable, or an interaction of several. `a:b` equals `b:a`."""
+    """A variable, or an interaction of several. `a:b` equals `b:a`.
+
+    `predictor` names the linear predictor that it belongs to, unless that is the mean's.
+    """
 
     variables: tuple[Node, ...]
+    predictor: str = ""
 
     @cached_property
     def label(self) -> str:
         """The term as R labels it."""
-        return ":".join(variable.label for variable in self.variables)
+        return ":".join([*filter(None, [self.predictor]), *(v.label for v in self.variables)])
 
     @cached_property
     def members(self) -> frozenset[str]:
@@ -64,10 +68,10 @@ class FormulaTerm:
 
     def contains(self, other: "FormulaTerm") -> bool:
         """Whether every variable of `other` is in this term. A term contains itself."""
-        return other.members <= self.members
+        return other.members <= self.members and other.predictor == self.predictor
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, FormulaTerm) and self.members == other.members
+        return isinstance(other, FormulaTerm) and self.contains(other) and other.contains(self)
 
     def __hash__(self) -> int:
         return hash(self.members)
@@ -86,6 +90,8 @@ class Formula:
         they are missing are still left out.
     notes
         Doubts about the formula itself.
+    others
+        The names and one-sided formulas of further linear predictors. `terms` has theirs too.
     """
 
     text: str
@@ -95,9 +101,30 @@ class Formula:
     intercept: bool
     removed: tuple[Node, ...] = ()
     notes: tuple[Note, ...] = ()
+    others: tuple[tuple[str, "Formula"], ...] = ()
 
     def __hash__(self) -> int:
         return hash(self.text)
+
+    @cached_property
+    def parts(self) -> dict[str, "Formula"]:
+        """The formula of each linear predictor; first the mean's, whose name is empty."""
+        if not self.others:
+            return {"": self}
+        own = tuple(term for term in self.terms if not term.predictor)
+        return {"": replace(self, terms=own, others=()), **dict(self.others)}
+
+    @property
+    def whole_text(self) -> str:
+        """The text, with that of any further linear predictors."""
+        return ", ".join([self.text, *(f"{name} ~ {f.text[1:]}" for name, f in self.others)])
+
+    def with_others(self, others: Mapping[str, "Formula"]) -> "Formula":
+        """The formula of the mean, with these further linear predictors."""
+        own = self.parts[""]
+        more = [FormulaTerm(t.variables, name) for name, f in others.items() for t in f.terms]
+        terms = sorted([*own.terms, *more], key=lambda term: term.is_random)
+        return replace(own, terms=tuple(terms), others=(*others.items(),)) if others else own
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
@@ -108,7 +135,8 @@ class Formula:
     def nodes(self) -> tuple[Node, ...]:
         """Every expression that a fit evaluates."""
         response = () if self.response is None else (self.response,)
-        return (*response, *self.variables, *self.offsets, *self.removed)
+        more = (node for _, other in self.others for node in (*other.offsets, *other.removed))
+        return (*response, *self.variables, *self.offsets, *self.removed, *more)
 
     @cached_property
     def contrasted(self) -> tuple[tuple[bool, ...], ...]:

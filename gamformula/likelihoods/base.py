@@ -96,7 +96,7 @@ class Point:
         return self.params[self.design.width :]
 
     def eta(self) -> Floats:
-        """Compute the linear predictor, offset included."""
+        """Compute the linear predictor, offset included; for several, shape (predictors, rows)."""
         eta = self.design.matvec(self.beta)
         if self.offset is not None:
             eta += self.offset
@@ -112,7 +112,7 @@ class Point:
 
     def take(self, rows: Rows) -> "Point":
         """Keep some rows."""
-        offset = None if self.offset is None else self.offset[rows]
+        offset = None if self.offset is None else self.offset[..., rows]
         return Point(self.design.take(rows), offset, self.params)
 
 

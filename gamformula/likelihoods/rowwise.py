@@ -17,6 +17,8 @@ from gamformula.likelihoods.base import NO_INFORMATION, Evaluation, Likelihood, 
 class RowDerivatives:
     """The deviance of some rows, and their derivatives in eta and in k extra parameters.
 
+    With m linear predictors, `score` has shape (m, n), `weight` (m, m, n) and `border` (k, m, n).
+
     Attributes
     ----------
     score, weight : (n,)
@@ -35,6 +37,20 @@ class RowDerivatives:
     extra_scores: Floats | None = None
     border: Floats | None = None
     corner: Floats | None = None
+
+    def weighted(self, moves: Floats) -> Floats:
+        """By how much the scores fall when the linear predictors make these small moves."""
+        return self.weight * moves if moves.ndim == 1 else (self.weight * moves).sum(axis=1)
+
+    @property
+    def diagonal(self) -> Floats:
+        """The weight of each predictor with itself."""
+        return self.weight if self.weight.ndim == 1 else self.weight.diagonal().T
+
+    def upward(self) -> Floats:
+        """Weights of about the same size that are never negative."""
+        sizes = abs(self.weight)
+        return sizes if sizes.ndim == 1 else sizes * np.eye(len(sizes))[:, :, None]
 
 
 class RowLikelihood(Likelihood):
@@ -63,11 +79,22 @@ class RowLikelihood(Likelihood):
         above, below = (self.derivatives_at(eta + side * step, extra).weight for side in (1, -1))
         return np.where(step > 0, (above - below) / (2 * step), 0)
 
+    def tilt(self, eta: Floats, extra: Floats, known: RowDerivatives, shares: Floats) -> Floats:
+        """The derivative in eta of the sum of the weights times `shares`."""
+        if eta.ndim == 1:
+            return shares * self.weight_slopes(eta, extra, known)
+        slopes = np.empty(eta.shape)
+        steps = 1e-4 * np.minimum(abs(known.diagonal.mean(axis=1)) ** -0.5, 1)
+        for slope, step in zip(slopes, np.diag(steps)[:, :, None], strict=True):
+            above, below = (self.derivatives_at(eta + side, extra).weight for side in (step, -step))
+            slope[:] = (shares * (above - below)).sum(axis=(0, 1)) / (2 * step.max())
+        return slopes
+
     def derivatives_at(self, eta: Floats, extra: Floats) -> RowDerivatives:
         """Differentiate the contribution of every row, at these linear predictors."""
-        if len(eta) <= CHUNK_ROWS:
+        if (n_rows := eta.shape[-1]) <= CHUNK_ROWS:
             return self.derivatives(eta, extra, slice(None))
-        parts = [self.derivatives(eta[rows], extra, rows) for rows in row_chunks(len(eta))]
+        parts = [self.derivatives(eta[..., rows], extra, rows) for rows in row_chunks(n_rows)]
 
         def joined(name: str) -> Floats:
             return np.concatenate([getattr(part, name) for part in parts], axis=-1)
@@ -81,11 +108,12 @@ class RowLikelihood(Likelihood):
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:
         design, width = at.design, at.design.width
         deviance, score = 0.0, np.zeros(len(at.params))
-        weights, border = np.empty(design.n_rows), np.zeros((len(at.extra), len(at.params)))
+        weights = np.empty((*design.eta_shape[:-1], *design.eta_shape))
+        border = np.zeros((len(at.extra), len(at.params)))
         for rows in row_chunks(design.n_rows):
             part = at if design.n_rows <= CHUNK_ROWS else at.take(rows)
             found = self.derivatives(part.eta(), at.extra, rows)
-            deviance, weights[rows] = deviance + found.deviance, found.weight
+            deviance, weights[..., rows] = deviance + found.deviance, found.weight
             score[:width] += part.design.rmatvec(found.score)
             if found.extra_scores is not None:
                 score[width:] += found.extra_scores.sum(axis=1)
@@ -100,11 +128,11 @@ class RowLikelihood(Likelihood):
 
     def working(self, at: Point) -> Working:
         rows = self.all_derivatives(at)
-        return Working(rows.score, np.maximum(rows.weight, 0))
+        return Working(rows.score, np.maximum(rows.diagonal, 0))
 
     def row_scores(self, at: Point) -> Floats:
         rows = self.all_derivatives(at)
-        scores = at.design.dense() * rows.score[:, None]
+        scores = at.design.scaled(rows.score).dense()
         return scores if rows.extra_scores is None else np.hstack([scores, rows.extra_scores.T])
 
     def score_products(
@@ -113,7 +141,10 @@ class RowLikelihood(Likelihood):
         if len(at.extra):
             return super().score_products(at, inflation, groups)
         scores = self.all_derivatives(at).score * inflation
+        design = at.design
+        if design.has_several:
+            design, scores = design.scaled(scores), np.ones(design.n_rows)
         if groups is None:
-            return at.design.gram(scores**2).dense()
-        sums = at.design.group_sums(scores, groups, int(groups.max()) + 1)
+            return design.gram(scores**2).dense()
+        sums = design.group_sums(scores, groups, int(groups.max()) + 1)
         return sums @ sums.T

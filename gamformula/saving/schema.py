@@ -12,6 +12,7 @@ from gamformula.design.extents import Extent
 from gamformula.design.labels import CrossedLabels, NumberLabels
 from gamformula.design.memory import Memory
 from gamformula.design.parametric import Coding, ParametricTerm
+from gamformula.design.predictors import Predictor
 from gamformula.design.recipe import Recipe
 from gamformula.design.smooth_bases import (
     Axis,
@@ -82,13 +83,14 @@ FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if typ
 FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
 FIGURES += [effect_factors, conditional_errors, variance_method, correlation]
 RECORDS = {
-    "formula": Record(Formula, "text response terms offsets intercept removed notes"),
-    "formula term": Record(FormulaTerm, "variables"),
+    "formula": Record(Formula, "text response terms offsets intercept removed notes others"),
+    "formula term": Record(FormulaTerm, "variables predictor"),
     "recipe": Record(
         Recipe,
         "formula terms intercept columns memory offsets loose_offset strata strata_levels "
-        "response_levels excluded",
+        "response_levels excluded predictors",
     ),
+    "predictor": Record(Predictor, "name intercept labels affixes offsets"),
     "memory": Record(Memory, "kinds summaries states obstacles functions"),
     "extent": Record(Extent, "name kind discrete marks typical levels"),
     "term layout": Record(Layout, "extents sources"),
@@ -98,15 +100,15 @@ RECORDS = {
     "contrasts": Record(Contrasts, "scheme base count"),
     "number labels": Record(NumberLabels, "numbers"),
     "crossed labels": Record(CrossedLabels, "parts picks prefixes separator"),
-    "parametric term": Record(ParametricTerm, "label codings"),
+    "parametric term": Record(ParametricTerm, "label codings affixes"),
     "coding": Record(Coding, "node suffixes levels dummies table"),
-    "smooth term": Record(SmoothTerm, "label inputs penalties by df smoother basis means"),
+    "smooth term": Record(SmoothTerm, "label inputs penalties by df smoother basis means affixes"),
     "random effect": Record(
-        RandomEffect, "label inputs penalties by df smoother levels cells unit"
+        RandomEffect, "label inputs penalties by df smoother levels cells unit affixes"
     ),
-    "time-varying term": Record(TimeVarying, "label inputs penalties by df smoother basis"),
+    "time-varying term": Record(TimeVarying, "label inputs penalties by df smoother basis affixes"),
     "bar": Record(Bar, "effects variables groups"),
-    "bar term": Record(BarTerm, "bar intercept slopes levels"),
+    "bar term": Record(BarTerm, "bar intercept slopes levels affixes"),
     "sparse inverse": Record(SparseInverse, "root sides middle"),
     "uncertainty": Record(Uncertainty, "root slopes kenward_roger"),
     "by": Record(By, "node unit levels first"),

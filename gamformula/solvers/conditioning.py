@@ -113,7 +113,9 @@ def _residual(part: Problem, columns: Integers, means: Floats | None) -> Design:
     if means is None:
         return design
     factor = part.design.select(part.design.large_factor)
-    return Design.of_columns((design.dense() - factor.matmat(means)).T)
+    explained = factor.matmat(means)
+    explained = explained.sum(axis=0) if design.has_several else explained
+    return design.replacing(np.arange(len(columns)), (design.dense() - explained).T)
 
 
 def _upper(blocks: list[Floats]) -> Floats:

@@ -261,7 +261,7 @@ class Problem:
             self,
             design=self.design.take(rows),
             likelihood=self.likelihood.take(rows, units),
-            offset=None if self.offset is None else self.offset[rows],
+            offset=None if self.offset is None else self.offset[..., rows],
             smoothers=tuple(replace(s, inputs=s.inputs[:, rows]) for s in self.smoothers),
             bars=tuple(
                 bar if bar.copies is None else replace(bar, copies=bar.copies[rows])

@@ -1,6 +1,7 @@
 """Find the lambda that gives a smooth its stated degrees of freedom."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,14 +15,23 @@ DF_TOLERANCE = 1e-7
 
 
 def _constant_information(
-    problem: Problem, theta: Floats, evaluation: Evaluation
+    problem: Problem, theta: Floats, evaluation: Evaluation, predictor: int
 ) -> tuple[Floats, float] | None:
-    """The information of a constant column with every column, and with itself."""
-    if problem.intercept:
+    """The information of a predictor's constant column with every column, and with itself."""
+    design = problem.design
+    if problem.intercept and not predictor:
         column = evaluation.information @ np.eye(1, problem.size)[0]
         return column, float(column[0])
-    if problem.likelihood.conventions.absorbs_constant and problem.size == problem.design.width:
+    if problem.likelihood.conventions.absorbs_constant and problem.size == design.width:
         return None
+
+    if design.has_several:
+        # The predictor's first column is its intercept, unless the formula removed that.
+        first = int(np.argmax(design.owners == predictor))
+        if np.ptp(design.select(np.array([first])).dense()):
+            return None
+        column = evaluation.information @ np.eye(1, problem.size, first)[0]
+        return column, float(column[first])
 
     def sums(part: Problem) -> Floats:
         weights = part.likelihood.working(part.at(theta)).weight
@@ -84,9 +94,7 @@ def _lambda_for(spectrum: Floats, df: float, guess: float | None) -> float:
 
 def meet_degrees_of_freedom(problem: Problem, theta: Floats, evaluation: Evaluation) -> Problem:
     """Set each lambda that has a target from this information; give the others a first value."""
-    constant = None
-    if any(penalty.df is not None and not penalty.held for penalty in problem.penalties):
-        constant = _constant_information(problem, theta, evaluation)
+    constant = cache(partial(_constant_information, problem, theta, evaluation))
     diagonal = evaluation.information.diagonal()
     penalties = []
     for penalty in problem.penalties:
@@ -94,7 +102,8 @@ def meet_degrees_of_freedom(problem: Problem, theta: Floats, evaluation: Evaluat
         if penalty.df is not None and not penalty.held:
             target = penalty.df - np.count_nonzero(~penalty.penalised)
             guess = None if lambdas is None else float(lambdas[0])
-            spectrum = _spectrum(penalty, problem, evaluation.information, constant)
+            own = constant(problem.design.owners[columns[0]])
+            spectrum = _spectrum(penalty, problem, evaluation.information, own)
             found = _lambda_for(spectrum, target, guess)
             lambdas = np.full(len(penalty.diagonals), found)
         elif lambdas is None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from gamformula.arrays import Integers
-from gamformula.design.matrix import Design
 from gamformula.solvers.mixed.standardised import blocks_by_term
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
@@ -31,7 +30,7 @@ def with_copies_apart(problem: Problem) -> tuple[Problem, Integers]:
             origins.append(bar.first + j * bar.n_groups + groups)
             first += count
     origins.append(np.arange(design.width, problem.size))
-    widened = Design(design.values, design.positions, tuple(coded))
+    widened = replace(design, coded=tuple(coded))
     return replace(problem, design=widened, bars=tuple(bars)), np.concatenate(origins)
 
 

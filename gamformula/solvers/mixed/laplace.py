@@ -96,7 +96,8 @@ class Laplace:
         self.has_dispersion = likelihood.conventions.has_residual_variance
         self.observed = likelihood.observed()
         # lme4 takes the expected information of binomial and Poisson models, whatever the link.
-        self.likelihood = self.observed if self.has_dispersion or self.n_extra else likelihood
+        is_plain = not (self.has_dispersion or self.n_extra or design.has_several)
+        self.likelihood = likelihood if is_plain else self.observed
         self.central = design.n_rows < FEW_ROWS and len(unit.unpenalised) < 20
         self.probe = 1e-3 if self.central else 1e-4
         self.latest: Modes | None = None
@@ -116,7 +117,7 @@ class Laplace:
         last = self.latest
         if (inverse := self._inverse(last.gram, loadings)) is None:
             return np.zeros(self.random.width)
-        pull = last.sums + self.random.rmatvec(last.rows.weight * (last.eta - known))
+        pull = last.sums + self.random.rmatvec(last.rows.weighted(last.eta - known))
         return inverse @ (loadings.transposed() @ pull)
 
     def _climb(
@@ -136,7 +137,7 @@ class Laplace:
             gram, sums = among_groups(self.blocks, rows.weight), self.random.rmatvec(rows.score)
             exact = self._inverse(gram, loadings)
             # Away from its mode, a likelihood that is not log-concave may bend the wrong way.
-            inverse = exact or self._inverse(among_groups(self.blocks, abs(rows.weight)), loadings)
+            inverse = exact or self._inverse(among_groups(self.blocks, rows.upward()), loadings)
             if inverse is None:
                 return None
             effects, step = trial, inverse @ (loadings.transposed() @ sums - trial)
@@ -145,7 +146,7 @@ class Laplace:
                 found = Modes(loadings, extra, effects, eta, rows, sums, gram, inverse)
                 return found if inverse is exact else None
             # Near the modes Newton's steps are safe, and their gain is lost in rounding.
-            ceiling = misfit + 1e-11 * (abs(misfit) + len(eta)) if size > 1e-4 else np.inf
+            ceiling = misfit + 1e-11 * (abs(misfit) + eta.size) if size > 1e-4 else np.inf
             last = size
         return None
 
@@ -177,8 +178,9 @@ class Laplace:
         )
 
     def _row_variances(self, covariance: Blocks | Sparse) -> Floats:
-        """z' V z for each row."""
-        total, firsts = np.zeros(self.fixed.n_rows), np.cumsum([0, *(b.width for b in self.blocks)])
+        """z' V z for each row, in the shape of the rows' weights."""
+        shape, firsts = self.fixed.eta_shape, np.cumsum([0, *(b.width for b in self.blocks)])
+        total = np.zeros((*shape[:-1], *shape))
         for i, left in enumerate(self.blocks):
             for j, right in enumerate(self.blocks[: i + 1]):
                 if left.codes is right.codes:
@@ -186,7 +188,10 @@ class Laplace:
                     own = covariance.entries(firsts[i] + each, firsts[j] + each).take(left.codes)
                 else:
                     own = covariance.entries(firsts[i] + left.codes, firsts[j] + right.codes)
-                total += left.scaled(right.scaled(own if i == j else 2 * own))
+                # The weights are symmetric, so one side of the diagonal can hold both.
+                left.weights_with(right, total)[:] += left.scaled(
+                    right.scaled(own * (2 - (i == j)))
+                )
         return total
 
     def _by_extra(self, at: Modes, variances: Floats, carried: Floats) -> Floats:
@@ -194,7 +199,8 @@ class Laplace:
         slopes = np.empty(self.n_extra)
         for j, step in enumerate(1e-5 * np.eye(self.n_extra)):
             up, down = (self.likelihood.derivatives_at(at.eta, at.extra + s) for s in (step, -step))
-            change = variances @ (up.weight - down.weight) + carried @ (up.score - down.score)
+            change = np.vdot(variances, up.weight - down.weight)
+            change += np.vdot(carried, up.score - down.score)
             slopes[j] = change / 2e-5
         return slopes
 
@@ -218,7 +224,7 @@ class Laplace:
             inverse = self._inverse(gram, loadings) or inverse
         found = self._integrate(at, inverse, dispersion)
         variances = self._row_variances(found.by_information.transformed(back))
-        tilt = variances * self.likelihood.weight_slopes(at.eta, at.extra, rows)
+        tilt = self.likelihood.tilt(at.eta, at.extra, rows, variances)
         tilts = self.random.rmatvec(tilt)
         adjoint = at.inverse @ (back @ tilts + found.by_modes)
         carried = self.random.matvec(loadings @ adjoint)
@@ -236,7 +242,7 @@ class Laplace:
         if self.held_extra is None:
             by_extra = found.by_extra + self._by_extra(at, variances, carried)
         by_rest = [
-            self.fixed.rmatvec(found.by_eta + tilt - at.rows.weight * carried) + 2 * pull,
+            self.fixed.rmatvec(found.by_eta + tilt - at.rows.weighted(carried)) + 2 * pull,
             by_extra,
         ]
         if self.has_dispersion:
@@ -263,7 +269,7 @@ class Quadrature(Laplace):
         variance = inverse @ np.ones(block.width)
         offsets = nodes[:, None] * np.sqrt(variance * dispersion)
         points, marks = at.effects + offsets, block.codes
-        etas = [at.eta + block.matvec(factor * offset) for offset in offsets]
+        etas = [at.eta + self.random.matvec(factor * offset) for offset in offsets]
         at_modes = self.likelihood.row_deviances(at.eta, at.extra)
         rises = points**2 - at.effects**2
         for rise, eta in zip(rises, etas, strict=True):
@@ -274,12 +280,16 @@ class Quadrature(Laplace):
         totals = shares.sum(axis=0)
         shares /= totals
 
-        score, by_extra, sums = np.zeros(len(marks)), np.zeros(self.n_extra), np.empty(shares.shape)
+        score, by_extra, sums = (
+            np.zeros_like(at.eta),
+            np.zeros(self.n_extra),
+            np.empty(shares.shape),
+        )
         for share, eta, own in zip(shares, etas, sums, strict=True):
             by_row = share.take(marks)
             # A point outside the range of the link has no share, and no derivatives.
             rows = self.likelihood.derivatives_at(np.where(by_row > 0, eta, at.eta), at.extra)
-            own[:] = block.rmatvec(rows.score)
+            own[:] = self.random.rmatvec(rows.score)
             score += by_row * rows.score
             by_extra += _extra_score(rows, by_row)
         slopes = 2 * shares * (points - factor * sums) / dispersion

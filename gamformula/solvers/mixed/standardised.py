@@ -1,7 +1,7 @@
 """Restate a problem with bars in effects that are independent and have unit variance."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +33,7 @@ def _with_scales(design: Design, scales: Scales) -> Design:
     coded = list(design.coded)
     for place, scale in enumerate(scales, len(coded) - len(scales)):
         coded[place] = coded[place][0], replace(coded[place][1], scale=scale)
-    return Design(design.values, design.positions, tuple(coded))
+    return replace(design, coded=tuple(coded))
 
 
 def _orthonormal(bar: BarColumns, given: Scales, counted: Floats) -> tuple[Scales, Floats]:
@@ -85,9 +85,7 @@ def _as_plain(block: CodedBlock) -> CodedBlock:
     """Beside bars, the dummies of s(g, bs="re") count among the other columns."""
     if not isinstance(block, GroupBlock) or block.of_bar:
         return block
-    return IndicatorBlock(
-        codes=block.codes, scale=block.scale, n_levels=block.n_levels, levels=block.levels
-    )
+    return IndicatorBlock(**{f.name: getattr(block, f.name) for f in fields(IndicatorBlock)})
 
 
 def standardise(problem: Problem) -> tuple[Problem, list[Floats]]:
@@ -108,7 +106,7 @@ def standardise(problem: Problem) -> tuple[Problem, list[Floats]]:
         ones = np.ones((1, len(bar.columns)))
         penalties.append(Penalty(bar.label, bar.columns, ones, lambdas=np.ones(1), held=True))
     coded = tuple((at, _as_plain(block)) for at, block in design.coded)
-    design = _with_scales(Design(design.values, design.positions, coded), scales)
+    design = _with_scales(replace(design, coded=coded), scales)
     return replace(problem, design=design, penalties=tuple(penalties), bars=()), matrices
 
 
