@@ -20,7 +20,7 @@ class Figure(Generic[T]):
     def __call__(self, model: Any) -> T:
         known: dict[str, T] = model.estimates.figures
         if self.name not in known:
-            known[self.name] = self.compute(model)
+            known[self.name] = model.work_out(self)
         return known[self.name]
 
     @overload

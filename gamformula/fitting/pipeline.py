@@ -1,7 +1,8 @@
 """From a call and data to a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from gamformula.errors import GamformulaError, listing, suggestion, warn
 from gamformula.fitting.call import ModelCall
 from gamformula.fitting.dask_dataset import DaskDataset, is_dask
 from gamformula.fitting.dataset import Dataset
+from gamformula.fitting.imputations import Imputations, ImputedDataset
 from gamformula.fitting.keywords import DEFAULTS, R_KEYWORDS
 from gamformula.fitting.model import FittedModel, ModelKind
+from gamformula.fitting.pooled import check_replayed, pool_each
 from gamformula.fitting.training_data import TrainingData
 from gamformula.fitting.warnings import solution_notes
 from gamformula.formula.terms import Formula, parse_formula
@@ -29,6 +32,8 @@ def dataset_of(data: Any) -> Dataset:
     """Accept any kind of table."""
     if is_dask(data):
         return DaskDataset(data)
+    if isinstance(data, Imputations):
+        return ImputedDataset.of([Dataset(frame) for frame in data])
     return Dataset(as_frame(data))
 
 
@@ -56,7 +61,22 @@ def fit_with(
             raise GamformulaError(f"{kind.name} has no keyword {name}=. {hint}".strip())
         kind = replace(kind, **own)
     call = call.changed(formula, dataset.columns, shared)
-    return announced(fit_quietly(kind, call, dataset))
+    return announced(on_each_frame(partial(fit_quietly, kind, call), dataset))
+
+
+def on_each_frame(learn: Callable[[Dataset], FittedModel], dataset: Dataset) -> FittedModel:
+    """Fit a dataset. Of imputed frames, `learn` from the first, replay on the rest, and pool."""
+    if not isinstance(dataset, ImputedDataset):
+        return learn(dataset)
+
+    def fit(k: int, first: FittedModel | None) -> FittedModel:
+        if first is None:
+            return learn(dataset.each[k])
+        model = fit_quietly(first.kind, first.call, dataset.each[k], recipe=first.recipe)
+        check_replayed(model, first)
+        return model
+
+    return pool_each(len(dataset.each), fit)
 
 
 def fit_quietly(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from gamformula.fitting.candidates import Candidates
 from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.keywords import DEFAULTS
 from gamformula.fitting.model import FittedModel, ModelKind
-from gamformula.fitting.pipeline import announced, fit_quietly
+from gamformula.fitting.pipeline import announced, fit_quietly, on_each_frame
 from gamformula.fitting.search_options import KEYWORDS, Search
 from gamformula.formula.terms import Formula
 from gamformula.reports.numbers import significant
@@ -145,4 +146,4 @@ def search_with(
             'Write the groups as s(g, bs="re"), or fit s(x) beside the bar.'
         )
     call = call.changed(search.with_terms(search.kept_terms), dataset.columns, keywords)
-    return announced(search_quietly(kind, call, dataset, search))
+    return announced(on_each_frame(partial(search_quietly, kind, call, search=search), dataset))

@@ -19,7 +19,7 @@ from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
-from gamformula.tools import mixed_tests
+from gamformula.tools import mixed_tests, pooled_reports
 from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.random_groups import grouped_effects
 
@@ -161,6 +161,8 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     terms = droppable(formula) if scope is None else read_scope(model, scope).terms
     terms = [term for term in terms if scope is not None or not term.is_random]
     labels = [model.term(own.get(t, t.label)) for t in terms if not is_grouping(t)]
+    if model.members:
+        return _pooled_drop1(model, labels, test)
     if is_by_likelihood(model, test):
         return mixed_tests.drop1(model, labels, test)
     tester = tester_for(model, test)
@@ -175,6 +177,27 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     frame = term_tables.single_terms(whole, aic, steps, tester.test, -1, alone)
     heading = ("Single term deletions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
+
+
+def _pooled_drop1(model: FittedModel, labels: Sequence[str], test: str | None) -> Table:
+    pooled_reports.check_test(test)
+    terms = {term.label: term for term in model.recipe.terms}
+    rows, tester = [], Tester("F", model.covariance_of)
+    for label in labels:
+        if terms[label] in model.recipe.bars:
+            raise GamformulaError(f"Rubin's rules give no test of the variance of {label}.")
+        if terms[label].smooths:
+            own = [drop1(member, [label], None) for member in model.members]
+            rows.append(pooled_reports.penalised_test(model, label, own))
+        else:
+            rows.append(pooled_reports.columns_test(model, model.recipe.term_columns[label]))
+    if not (model.estimate_exists and model.estimates.converged):
+        tester.notes.append(
+            "Some of the pooled fits have no estimate, so these tests mean nothing."
+        )
+    frame = pd.DataFrame(rows, list(labels), pooled_reports.F_COLUMNS)
+    title = f"Wald tests of single terms, pooled over {len(model.members)} imputations"
+    return table_of_tests(model, frame, tester, title, "", "Model:", model.call.formula.text)
 
 
 def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:

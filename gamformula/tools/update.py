@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from gamformula.errors import GamformulaError, listing
+from gamformula.fitting.imputations import ImputedDataset
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pipeline import dataset_of, fit_with
 from gamformula.fitting.search import search_with
@@ -26,7 +27,12 @@ def update(
             )
         call = replace(call, formula=update_formula(call.formula, formula))
         keywords = {"start": None, **keywords}
-    dataset = model.data.dataset if data is None else dataset_of(data)
+    if data is not None:
+        dataset = dataset_of(data)
+    elif model.members:
+        dataset = ImputedDataset.of([member.data.dataset for member in model.members])
+    else:
+        dataset = model.data.dataset
     if search is None or formula is not None:
         return fit_with(kind, call, dataset, keywords)
     shared = {name: value for name, value in keywords.items() if name not in of_search}
