@@ -175,8 +175,11 @@ class Cox(Likelihood):
 
     def fitted(self, at: Point) -> Floats:
         """Compute each row's expected number of events."""
+        return self._expected(at, self.events)
+
+    def _expected(self, at: Point, events: Events) -> Floats:
         expected = np.zeros(at.design.n_rows)
-        for piece in self._pieces(at, self.events):
+        for piece in self._pieces(at, events):
             expected[piece.rows] += piece.expected()
         return expected
 
@@ -239,6 +242,12 @@ class Cox(Likelihood):
             jumps.relative_variance[sets] = piece.steps.second[0][own] / hazard**2
             jumps.slopes[:, sets] = piece.slopes()[:, own]
         return jumps
+
+    def jump_influence(self, at: Point, pulls: Floats) -> Floats:
+        """How far each row moves the sum of the log jumps times `pulls`, at known coefficients."""
+        events = self.events.scaled(pulls / self.events.by_set)
+        expected = self._expected(at, events)
+        return events.by_row - (expected if self.weights is None else expected * self.weights)
 
     def monotone_sides(self, design: Design) -> Floats:
         """Mark, by +1 or -1, the columns in which no one outlasting an event goes beyond it."""

@@ -17,14 +17,16 @@ from gamformula.likelihoods.cox import TIES, Cox
 from gamformula.models.relative_risk import RelativeRiskFit, RelativeRiskKind
 from gamformula.reports.table import Table
 from gamformula.survival.grouped_times import ranked_follow_up, right_censored
-from gamformula.survival.survfit import SurvivalCurves
-from gamformula.tools import baseline_hazard, proportionality
+from gamformula.tools import baseline_hazard, cox_curves, proportionality
+from gamformula.tools.absolute_risk import TYPES, Prognosis, TimeToEventKind, with_times
+from gamformula.tools.adjusted_curves import CURVE_PLOTS
 from gamformula.tools.baseline_hazard import baseline_of, baseline_offset, predict_expected
+from gamformula.tools.cox_chances import CoxPrognosis
 from gamformula.tools.proportionality import ProportionalHazardsTest, schoenfeld_residuals
 
 
 @dataclass(frozen=True)
-class CoxKind(RelativeRiskKind):
+class CoxKind(RelativeRiskKind, TimeToEventKind):
     """A model of the hazard, up to a baseline in each stratum."""
 
     ties: str = "efron"
@@ -33,17 +35,18 @@ class CoxKind(RelativeRiskKind):
     title = "Cox proportional hazards model"
     specials = ("strata", "cluster", "tv")
     ratio = "Hazard ratio"
-    prediction_types = ("lp", "risk", "terms", "link", "expected", "survival")
+    prediction_types = ("lp", "risk", "terms", "link", "expected", *TYPES)
     own_predictions = (
         *RelativeRiskKind.own_predictions,
-        (("expected", "survival"), predict_expected),
+        (("expected",), predict_expected),
+        (TYPES, with_times(predict_expected)),
     )
     own_residuals = (
         *RelativeRiskKind.own_residuals,
         (("schoenfeld", "scaledsch"), schoenfeld_residuals),
     )
     figures = (*RelativeRiskKind.figures, baseline_of, baseline_offset)
-    plots = (("schoenfeld", proportionality.plot_schoenfeld),)
+    plots = (("schoenfeld", proportionality.plot_schoenfeld), *CURVE_PLOTS)
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         ties, weights = one_of("ties", self.ties, TIES), rows.weights
@@ -65,6 +68,9 @@ class CoxKind(RelativeRiskKind):
         follow_up = ranked_follow_up(times, strata, rows.index)
         clusters = None if rows.cluster is None else rows.cluster.codes
         return Cox(follow_up, is_event, weights, ties, clusters)
+
+    def prognosis(self, model: FittedModel) -> Prognosis:
+        return CoxPrognosis(model)
 
     def ranking(self, model: FittedModel) -> Cox:
         cox = cast(Cox, model.solution.posed.likelihood)
@@ -120,8 +126,14 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         return baseline_hazard.basehaz(self._model, centered)
 
     def survfit(
-        self, newdata: Any = None, conf_type: str = "log", level: float = 0.95
-    ) -> SurvivalCurves:
+        self,
+        newdata: Any = None,
+        conf_type: str = "log",
+        level: float = 0.95,
+        *,
+        id: Any = None,
+        start_time: Any = None,
+    ) -> Any:
         """Predict a survival curve, with pointwise limits, for each row of `newdata`.
 
         Parameters
@@ -132,6 +144,11 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
             Without the columns of its groups, a bar counts as zero.
         conf_type, level
             As in `gf.survfit`.
+        id
+            The column of `newdata` that joins (start, stop] rows into subjects. Each subject gets
+            one curve, along its path of predictors.
+        start_time
+            A landmark: the curves are for subjects who have had no event before it.
 
         Examples
         --------
@@ -139,7 +156,7 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         >>> fit.survfit({"age": [50, 70]}).at(365)["surv"].round(3).tolist()
         [0.496, 0.361]
         """
-        return baseline_hazard.survfit(self._model, newdata, conf_type, level)
+        return cox_curves.survfit(self._model, newdata, conf_type, level, id, start_time)
 
 
 @with_shared_keywords

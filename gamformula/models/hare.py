@@ -25,7 +25,9 @@ from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.hazard import Hazard
 from gamformula.models.searched import AdaptiveFit
 from gamformula.survival.grouped_times import right_censored
-from gamformula.tools.hazard_curves import CURVES, predict_curve, predict_quantiles
+from gamformula.tools.absolute_risk import Prognosis, TimeToEventKind, predict_absolute
+from gamformula.tools.adjusted_curves import CURVE_PLOTS
+from gamformula.tools.hazard_curves import CURVES, HazardPrognosis, predict_curve, predict_quantiles
 
 
 @stored_as("n_events")
@@ -34,7 +36,7 @@ def _n_events(model: FittedModel) -> int:
 
 
 @dataclass(frozen=True)
-class HazardKind(ModelKind):
+class HazardKind(TimeToEventKind):
     """The full likelihood of a hazard, whose logarithm is the linear predictor."""
 
     name = "hare"
@@ -43,8 +45,13 @@ class HazardKind(ModelKind):
     distribution = "a hazard regression"
     ratio = "Hazard ratio"
     figures = (_n_events,)
-    prediction_types = (*ModelKind.prediction_types, *CURVES, "quantile")
-    own_predictions = ((CURVES, predict_curve), (("quantile",), predict_quantiles))
+    prediction_types = (*ModelKind.prediction_types, *CURVES, "quantile", "incidence", "rmst")
+    own_predictions = (
+        (CURVES, predict_curve),
+        (("quantile",), predict_quantiles),
+        (("incidence", "rmst"), predict_absolute),
+    )
+    plots = CURVE_PLOTS
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         times = right_censored(rows.recipe.formula, rows.response)
@@ -73,6 +80,9 @@ class HazardKind(ModelKind):
 
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
         return {"link": Scale(quantity="Log hazard"), "response": Scale(EXPONENTIAL, "Hazard")}
+
+    def prognosis(self, model: FittedModel) -> Prognosis:
+        return HazardPrognosis(model)
 
     def summary(self, model: FittedModel) -> SummaryLayout:
         return SummaryLayout(opening=[f"n= {model.nobs}, number of events= {_n_events(model)}"])

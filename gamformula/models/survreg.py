@@ -12,18 +12,21 @@ from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, listing, one_of
 from gamformula.fit import Fit, fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
-from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
+from gamformula.fitting.model import FittedModel, SummaryLayout
 from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS, Accelerated, time_limits
 from gamformula.likelihoods.base import Likelihood
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
+from gamformula.survival.histories import refuse_states
 from gamformula.tools import log_times
+from gamformula.tools.absolute_risk import TYPES, Prognosis, TimeToEventKind, predict_absolute
+from gamformula.tools.adjusted_curves import CURVE_PLOTS
 from gamformula.tools.summary import null_tests, wald_columns
 
 
 @dataclass(frozen=True)
-class SurvregKind(ModelKind):
+class SurvregKind(TimeToEventKind):
     """An accelerated failure-time model."""
 
     dist: str = "weibull"
@@ -33,8 +36,21 @@ class SurvregKind(ModelKind):
     specials = ("strata", "cluster")
     ratio = "Time ratio"
     null_has_intercept = True
-    prediction_types = ("response", "link", "lp", "linear", "terms", "quantile", "uquantile")
-    own_predictions = ((("quantile", "uquantile"), log_times.predict_quantiles),)
+    prediction_types = (
+        "response",
+        "link",
+        "lp",
+        "linear",
+        "terms",
+        "quantile",
+        "uquantile",
+        *TYPES,
+    )
+    own_predictions = (
+        (("quantile", "uquantile"), log_times.predict_quantiles),
+        (TYPES, predict_absolute),
+    )
+    plots = CURVE_PLOTS
     own_residuals = ((("matrix", "ldcase", "ldresp", "ldshape"), log_times.derivative_residuals),)
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
@@ -45,6 +61,7 @@ class SurvregKind(ModelKind):
                 f"The response of {formula} must be Surv(time, status), with or without "
                 'type="left", or Surv(low, high, type="interval2"). For late entry, use coxph.'
             )
+        refuse_states(response, formula)
         if (zero := (response.time == 0) & (response.status != 3)).any():
             raise GamformulaError(
                 f"survreg models the log of time, which is 0 in rows {listing(rows.index[zero])}. "
@@ -73,6 +90,9 @@ class SurvregKind(ModelKind):
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
         time = Scale(EXPONENTIAL, "Predicted time")
         return {"response": time, "link": Scale(), "lp": Scale(), "linear": Scale()}
+
+    def prognosis(self, model: FittedModel) -> Prognosis:
+        return log_times.LogTimePrognosis(model)
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
         return [*lines, f"Distribution: {DISTRIBUTIONS[self.dist].title}"]

@@ -1,4 +1,4 @@
-"""The baseline hazard of a Cox fit, and the curves and expected counts that follow from it."""
+"""The baseline hazard of a Cox fit, and the hazards and expected counts that follow from it."""
 
 from dataclasses import dataclass, replace
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
-from gamformula.design.matrix import Design
+from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
 from gamformula.likelihoods.cox import Cox, Jumps
 from gamformula.likelihoods.risk_sets import FollowUp, RiskSets, group_maxima, tie_width
 from gamformula.likelihoods.time_varying import TimeColumns, log_risks, windows
-from gamformula.solvers.covariance import Covariance
-from gamformula.survival.curve import Curve
 
 # Differences of running sums lose their digits if the log hazards lie further apart than this.
 WIDEST_RANGE = 20.0
@@ -79,7 +77,7 @@ class Baseline:
             None if cox.follow_up.start is None else _entries(cox, weights),
         )
 
-    @property
+    @cached_property
     def grid_times(self) -> Floats:
         return self.times[self.grid.ranks]
 
@@ -93,30 +91,64 @@ class Baseline:
             return TimeColumns(at.design, columns, nothing, np.empty(0), (), ())
         return replace(TimeColumns.of(at.design, self.times[:0]), bases=self.bases)
 
-    def curve(self, row: Point, stratum: int, covariance: Covariance) -> Curve:
-        """The survival curve of one new row in a stratum, with the error of both its estimates."""
-        own = np.flatnonzero(self.grid.strata == stratum)
-        values, eta = np.repeat(row.design.dense().T, len(own), axis=1), row.eta()
-        if self.bases:
-            columns = self._time_columns(row)
-            eta, slopes = columns.predictors(row)
-            covariates = columns.covariates[:, 0] + columns.centres
-            eta = eta + covariates @ slopes[:, own]
-            for where, basis, value in zip(columns.positions, self.bases, covariates, strict=True):
-                values[where] = value * basis[:, own]
-        hazard = np.exp(self.jumps.log_hazard[own] + eta)
-        gradient = np.cumsum((values - self.jumps.slopes[:, own]) * hazard, axis=1)
-        variance = np.cumsum(hazard**2 * self.jumps.relative_variance[own])
-        variance += covariance.of_rows(Design.of_columns(gradient))
-        cumhaz, times, records = np.cumsum(hazard), self.grid_times[own], int(self.records[stratum])
-        n_risk, n_event, n_censor = self.counts[:, own]
-        entries = None if self.entries is None else self.entries[1:, self.entries[0] == stratum]
-        estimates = np.exp(-cumhaz), cumhaz, np.sqrt(variance)
-        return Curve(times, n_risk, n_event, n_censor, *estimates, records, entries=entries)
+    @cached_property
+    def _spans(self) -> dict[int, Integers]:
+        parts = np.split(np.arange(len(self.grid)), np.unique(self.grid.heads)[1:])[:-1]
+        return {int(self.grid.strata[part[0]]): part for part in parts}
+
+    def places(self, stratum: int, start: float = -np.inf, stop: float = np.inf) -> Integers:
+        """The positions, among the k times, of those of a stratum in (start, stop]."""
+        own = self._spans.get(stratum, self.records[:0])
+        low, high = self.grid.ranks[own].searchsorted(self._ranks(np.array([start, stop])), "right")
+        return own[low:high]
+
+    def set_places(self, cox: Cox) -> Integers:
+        """The positions, among the k times, of the risk sets of the likelihood that this is of."""
+        keys, wanted = (
+            sets.strata * len(self.times) + sets.ranks for sets in (self.grid, cox.sets)
+        )
+        order = keys.argsort()
+        return order[keys[order].searchsorted(wanted)]
+
+    def hazards(self, at: Point, places: Integers) -> Floats:
+        """The jumps of some rows' cumulative hazards: shape (places, rows)."""
+        if not self.bases:
+            return np.exp(self.jumps.log_hazard[places, None] + at.eta())
+        columns = self._time_columns(at)
+        eta, slopes = columns.predictors(at)
+        varying = slopes[:, places].T @ (columns.covariates + columns.centres[:, None])
+        return np.exp(self.jumps.log_hazard[places, None] + eta + varying)
+
+    def log_slopes(self, row: Point, places: Integers) -> Floats:
+        """The derivatives of the logarithms of one row's `hazards`: shape (p, places)."""
+        values, columns = np.repeat(row.design.dense().T, len(places), 1), self._time_columns(row)
+        covariates = columns.covariates[:, 0] + columns.centres
+        for where, basis, value in zip(columns.positions, self.bases, covariates, strict=True):
+            values[where] = value * basis[:, places]
+        return values - self.jumps.slopes[:, places]
+
+    def in_params(self, at: Point, places: Integers, pulls: Floats) -> Floats:
+        """Sum `log_slopes` against `pulls`, shape (rows, m, places), to shape (rows, m, p)."""
+        columns = self._time_columns(at)
+        found = -np.tensordot(pulls, self.jumps.slopes[:, places].T, 1)
+        fixed = columns.fixed.dense()[:, None] * pulls.sum(axis=2, keepdims=True)
+        found[..., columns.fixed_positions] += fixed
+        covariates = columns.covariates + columns.centres[:, None]
+        for where, basis, values in zip(columns.positions, self.bases, covariates, strict=True):
+            found[..., where] += pulls @ basis[:, places].T * values[:, None, None]
+        return found
+
+    @cached_property
+    def _tie_width(self) -> float:
+        return tie_width(self.times)
+
+    def just_before(self, time: float) -> float:
+        """A start that keeps the jumps at this time, which (start, stop] would leave out."""
+        return time - 2 * self._tie_width
 
     def _ranks(self, times: Floats) -> Integers:
         """The last of our times that each new one reaches, give or take rounding; -1 if none."""
-        return self.times.searchsorted(times + tie_width(self.times), "right") - 1
+        return self.times.searchsorted(times + self._tie_width, "right") - 1
 
     def expected(
         self, at: Point, stop: Floats, start: Floats | None, strata: Integers | None

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gamformula.arrays import Floats
+from gamformula.arrays import Floats, Integers
 from gamformula.design.frames import Columns, as_frame
 from gamformula.design.matrix import Design
+from gamformula.design.recipe import NewRows
 from gamformula.design.time_terms import time_of, timeless, with_hinges
 from gamformula.errors import GamformulaError, fraction
 from gamformula.fitting.model import FittedModel
@@ -15,6 +16,7 @@ from gamformula.fitting.scales import EXPONENTIAL, Transform
 from gamformula.likelihoods.hazard import LogHazard
 from gamformula.survival.arguments import read_times
 from gamformula.tools.new_rows import Target, target_of
+from gamformula.tools.parametric_chances import CumulativeHazard, ParametricPrognosis
 from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction, point_at, posed_point
 
@@ -77,6 +79,24 @@ def _curves_of(
         _not_negative(time.label, np.append(times[~np.isnan(times)], 0))
     design = with_hinges(recipe, rows.design, np.nan_to_num(times))
     return target, LogHazard.of(point_at(model, replace(rows, design=design))), times
+
+
+class HazardPrognosis(ParametricPrognosis):
+    """Survival is exp(-integral of the hazard)."""
+
+    def target(self, newdata: Any) -> Target:
+        recipe = self.model.recipe
+        if newdata is None:
+            target = target_of(self.model, None)
+            design = self.model.solution.posed.design
+        else:
+            target = target_of(self.model, newdata, timeless(recipe))
+            design = with_hinges(recipe, target.rows.design, np.zeros(target.rows.design.n_rows))
+        return replace(target, rows=replace(target.rows, design=design))
+
+    def cumulative_hazard(self, rows: NewRows, some: Integers) -> CumulativeHazard:
+        curve, start = LogHazard.of(point_at(self.model, rows).take(some)), np.zeros(len(some))
+        return lambda time: curve.cumulative(start, start + time)
 
 
 def _read_off(model: FittedModel, curve: LogHazard, type: str, at: Floats) -> Prediction:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gamformula.arrays import Flags, Floats, Rows
+from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.recipe import NewRows
 from gamformula.errors import GamformulaError, fraction, one_of
 from gamformula.fitting.model import FittedModel
@@ -15,9 +15,10 @@ from gamformula.likelihoods.accelerated import DISTRIBUTIONS
 from gamformula.reports.table import Table
 from gamformula.survival.arguments import numbers
 from gamformula.tools.intervals import check_profile, limits_of
-from gamformula.tools.new_rows import target_of
+from gamformula.tools.new_rows import Target, target_of
+from gamformula.tools.parametric_chances import CumulativeHazard, ParametricPrognosis
 from gamformula.tools.predict import Uncertainty, tabulate
-from gamformula.tools.prediction import joint_variance, linear_predictor
+from gamformula.tools.prediction import joint_variance, linear_predictor, point_at
 from gamformula.tools.quantities import Quantity
 
 _MATRIX_COLUMNS = ("g", "dg", "ddg", "ds", "dds", "dsg")
@@ -52,6 +53,26 @@ def predict_quantiles(
         for share in shares
     }
     return tabulate(target, found, wanted)
+
+
+class LogTimePrognosis(ParametricPrognosis):
+    """Survival is the tail of the latent distribution, at the standardised log of the time."""
+
+    def target(self, newdata: Any) -> Target:
+        return target_of(self.model, newdata, strata=True)
+
+    def cumulative_hazard(self, rows: NewRows, some: Integers) -> CumulativeHazard:
+        model, at = self.model, point_at(self.model, rows).take(some)
+        latent = DISTRIBUTIONS[model.kind.options["dist"]].latent
+        eta, columns, member = at.eta(), at.design.dense().T, _membership(model, rows)[some]
+        scale = np.exp(member @ model.extra)
+
+        def hazard(time: float) -> tuple[Floats, Floats]:
+            z = (np.log(time) - eta) / scale
+            value, slope, _ = latent.tail(z)
+            return -value, slope * np.vstack([columns / scale, member.T * z])
+
+        return hazard
 
 
 def derivative_residuals(model: FittedModel, type: str) -> Any:
