@@ -32,7 +32,11 @@ def signed_sum(solution: Solution, kind: str, clusterings: list[Integers]) -> Fl
 
 
 def clustered(
-    solution: Solution, kind: str, clusterings: list[Integers], small_sample: bool
+    solution: Solution,
+    kind: str,
+    clusterings: list[Integers],
+    small_sample: bool,
+    lags: int | None = None,
 ) -> Covariance:
     """The sandwich for any number of clusterings. Negative eigenvalues are taken as zero."""
     if solution.posed.bars:
@@ -40,7 +44,7 @@ def clustered(
             raise GamformulaError("With random effects, a sandwich takes one clustering.")
         return group_sandwich(solution, kind, next(iter(clusterings), None), small_sample)
     if len(clusterings) < 2:
-        return sandwich(solution, kind, next(iter(clusterings), None), small_sample)
+        return sandwich(solution, kind, next(iter(clusterings), None), small_sample, lags)
     total = signed_sum(solution, kind, clusterings)
     if not np.isfinite(total).all():
         return Covariance(np.full((len(total), 1), np.nan))

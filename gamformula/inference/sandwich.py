@@ -8,23 +8,28 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
 from gamformula.design.grouped import sparse_diagonal
 from gamformula.errors import GamformulaError
+from gamformula.inference import newey_west
 from gamformula.inference.influence import leverage
 from gamformula.solvers.covariance import Covariance, sparse_root, square_root
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
 # The power of one less the leverage by which each kind divides a score.
-KINDS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
+KINDS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0, "HAC": 0.0}
 
 
 @np.errstate(all="ignore")
 def sandwich(
-    solution: Solution, kind: str, clusters: Integers | None, small_sample: bool = True
+    solution: Solution,
+    kind: str,
+    clusters: Integers | None,
+    small_sample: bool = True,
+    lags: int | None = None,
 ) -> Covariance:
     """The sandwich covariance of the parameters.
 
     With `small_sample`, clusters bring the factor G / (G - 1). Under HC2 and HC3 their leverages
-    stand in for it.
+    stand in for it. "HAC" allows for correlation between rows up to `lags` apart.
     """
     working, theta, power = solution.working, solution.theta, KINDS[kind]
     n = working.total(lambda part: _n_weighted(part.likelihood.weights, part.design.n_rows))
@@ -41,7 +46,9 @@ def sandwich(
         return _unknown(solution)
     # As in the Bayesian covariance, the penalty stands for the bias of smoothing.
     prior = working.ridge * solution.dispersion
-    if power and clusters is not None:
+    if lags is not None:
+        scores = newey_west.score_root(solution, lags)
+    elif power and clusters is not None:
         scores = _adjusted_clusters(solution, clusters, power)
     else:
         inflation: Floats | float = _inflation(1 - leverage(solution), power) if power else 1.0

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import Design
+from gamformula.design.symmetric import Symmetric
 from gamformula.inference.smooth_tests import WIDEST_DENSE
 from gamformula.smooths.splines import ns_basis, ns_knots
 from gamformula.solvers.covariance import Covariance, invert_damped
@@ -84,28 +86,45 @@ def _stand_ins(solution: Solution) -> tuple[Design, Floats, dict[str, Integers]]
 
 
 @np.errstate(all="ignore")
-def concurvity(solution: Solution, smooths: Sequence[tuple[str, Integers]]) -> Floats:
-    """For each smooth, the share that the other terms reproduce: at worst, and of its own fit."""
+def concurvity(
+    solution: Solution, smooths: Sequence[tuple[str, Integers]], pairwise: bool = False
+) -> Floats:
+    """For each smooth, the share that the other terms reproduce: at worst, and of its own fit.
+
+    If `pairwise`, the worst share that each one alone reproduces of each other.
+    """
     design, coefficients, places = _stand_ins(solution)
     gram = design.gram((solution.posed.row_weights > 0).astype(float))
     used = np.flatnonzero(~np.isnan(coefficients))
-    shares = np.full((len(smooths), 2), np.nan)
-    for row, (label, columns) in zip(shares, smooths, strict=True):
-        own = np.intersect1d(np.append(columns, places.get(label, columns[:0])), used)
-        if not 0 < len(own) <= WIDEST_DENSE:
-            continue
-        others, picks = np.setdiff1d(used, own), np.zeros((design.width, len(own)))
-        picks[own, np.arange(len(own))] = 1
-        products = np.column_stack([gram @ pick for pick in picks.T])
-        inverse = invert_damped(gram.select(others))[0] if len(others) else Covariance(picks[:0])
-        explained, total = inverse.of_combinations(products[others].T), products[own]
-        scale = np.sqrt(total.diagonal()) + 1e-150
-        sizes, axes = np.linalg.eigh(total / np.outer(scale, scale))
-        sound = sizes > 1e-9 * sizes[-1]
-        unit, beta = axes[:, sound] / np.sqrt(sizes[sound]) / scale[:, None], coefficients[own]
-        row[0] = np.linalg.eigvalsh(unit.T @ explained @ unit).max(initial=0)
-        row[1] = beta @ explained @ beta / (beta @ total @ beta)
-    return np.clip(shares, 0, 1)
+    owned = [
+        np.intersect1d(np.append(columns, places.get(label, columns[:0])), used)
+        for label, columns in smooths
+    ]
+    if not pairwise:
+        return np.array([_shares(gram, own, np.setdiff1d(used, own), coefficients) for own in owned])
+    worst = np.eye(len(owned))
+    for j, k in combinations(range(len(owned)), 2):
+        # The worst share is a squared canonical correlation, and so the same both ways.
+        narrow, wide = sorted([owned[j], owned[k]], key=len)
+        worst[j, k] = worst[k, j] = _shares(gram, narrow, wide, coefficients)[0]
+    return worst
+
+
+def _shares(gram: Symmetric, own: Integers, others: Integers, coefficients: Floats) -> Floats:
+    """How much the other columns reproduce of any sum of our own, at most; and of the fitted one."""
+    if not 0 < len(own) <= WIDEST_DENSE:
+        return np.full(2, np.nan)
+    picks = np.zeros((len(gram), len(own)))
+    picks[own, np.arange(len(own))] = 1
+    products = np.column_stack([gram @ pick for pick in picks.T])
+    inverse = invert_damped(gram.select(others))[0] if len(others) else Covariance(picks[:0])
+    explained, total = inverse.of_combinations(products[others].T), products[own]
+    scale = np.sqrt(total.diagonal()) + 1e-150
+    sizes, axes = np.linalg.eigh(total / np.outer(scale, scale))
+    sound = sizes > 1e-9 * sizes[-1]
+    unit, beta = axes[:, sound] / np.sqrt(sizes[sound]) / scale[:, None], coefficients[own]
+    worst = np.linalg.eigvalsh(unit.T @ explained @ unit).max(initial=0)
+    return np.clip([worst, beta @ explained @ beta / (beta @ total @ beta)], 0, 1)
 
 
 def neighbour_index(x: Floats, residuals: Floats) -> tuple[float, float]:

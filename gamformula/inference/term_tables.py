@@ -12,6 +12,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.inference.comparison import Step, Tester
 from gamformula.inference.refit import held_at_zero, restricted_to
 from gamformula.inference.shared_smooths import SharedSmooths
+from gamformula.inference.smooth_uncertainty import choice_df
 from gamformula.inference.tails import chi_squared_tail, f_tail
 from gamformula.solvers.solution import Solution
 
@@ -147,11 +148,12 @@ def extracted_aic(solution: Solution, cost: float = 2.0) -> float:
     likelihood = solution.posed.likelihood
     if solution.errors is not None:
         return np.nan
+    choice = cost * choice_df(solution)
     if likelihood.conventions.least_squares:
         n = solution.posed.n_rows
         with np.errstate(all="ignore"):
-            return float(n * np.log(solution.deviance / n) + cost * solution.edf)
-    return solution.aic + (cost - 2) * solution.edf
+            return float(n * np.log(solution.deviance / n) + cost * solution.edf + choice)
+    return solution.aic + (cost - 2) * solution.edf + choice
 
 
 @np.errstate(all="ignore")

@@ -45,6 +45,18 @@ def residual_diagnostics(
     return axes
 
 
+def quantile_diagnostics(fitted: Floats, residuals: pd.Series, *, ax: Target = None) -> Panels:
+    """Set residuals that should be standard normal against that law, and against the fit."""
+    axes, values, label = panels(2, ax, (4.0, 3.3)), residuals.to_numpy(float), "Quantile residual"
+    _normal_quantiles(axes[0], values, residuals.index, is_standard=True)
+    name_axes(axes[0], "Normal quantile", label, "Normal Q-Q, with 95% pointwise limits")
+    _cloud(axes[1], fitted, values, np.abs(values), residuals.index)
+    for height in special.ndtri([0.025, 0.5, 0.975]):
+        axes[1].axhline(height, **REFERENCE)
+    name_axes(axes[1], "Linear predictor", label, "Residuals against fit")
+    return axes
+
+
 def unit_influence(changes: pd.DataFrame, *, unit: str, ax: Target = None) -> Axes | Panels:
     """Draw, for each coefficient, how far each unit moves it.
 
@@ -84,7 +96,7 @@ def _spikes(ax: Axes, y: Floats, names: pd.Index) -> None:
     name_extremes(ax, order, y, np.abs(y), names)
 
 
-def _normal_quantiles(ax: Axes, values: Floats, names: pd.Index) -> None:
+def _normal_quantiles(ax: Axes, values: Floats, names: pd.Index, is_standard: bool = False) -> None:
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     n, ordered = len(order), values[order]
     if not n:
@@ -93,6 +105,11 @@ def _normal_quantiles(ax: Axes, values: Floats, names: pd.Index) -> None:
     expected = special.ndtri((np.arange(1, n + 1) - offset) / (n + 1 - 2 * offset))
     points(ax, expected, ordered)
     low, high = np.quantile(ordered, [0.25, 0.75])
+    if is_standard:
+        low, high = special.ndtri([0.25, 0.75])
+        ranks = np.arange(1, n + 1)
+        limits = special.ndtri(special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
+        ax.fill_between(expected, *limits, color="C0", alpha=0.18, linewidth=0)
     slope = (high - low) / (2 * special.ndtri(0.75))
     ax.axline((0, (low + high) / 2), slope=slope, color="C0", linewidth=1.2)
     name_extremes(ax, expected, ordered, np.abs(ordered), names[order])

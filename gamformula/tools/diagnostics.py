@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from gamformula.arrays import Floats
 from gamformula.design.conversion import without_views
 from gamformula.errors import GamformulaError, listing, one_of
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.influence import influence_measures, parameter_changes, variance_inflation
+from gamformula.inference.repetition import Seed, entropy
+from gamformula.inference.resamples import need_rows
 from gamformula.reports.frame import Frame
 from gamformula.reports.table import Table
 from gamformula.tools.new_rows import target_of
@@ -24,12 +27,16 @@ def fitted(model: FittedModel) -> Any:
 
 
 @np.errstate(all="ignore")
-def residuals(model: FittedModel, type: str | None = None) -> Any:
+def residuals(model: FittedModel, type: str | None = None, seed: Seed = None) -> Any:
     """Give residuals on the data's index."""
     types, solution = model.conventions.residual_types, model.solution
     own = {name: function for names, function in model.kind.own_residuals for name in names}
     type = "coxsnell" if type in ("cox-snell", "cox_snell") and model.conventions.partial else type
-    type = one_of("type", type or types[0], dict.fromkeys([*types, *own, "partial"]))
+    type = one_of("type", type or types[0], dict.fromkeys([*types, *own, "partial", "quantile"]))
+    if type == "quantile":
+        return model.data.by_row(quantile_residuals(model, seed))
+    if seed is not None:
+        raise GamformulaError('Only type="quantile" is random, and takes seed=.')
     if type in own:
         return own[type](model, type)
     if type == "partial":
@@ -47,6 +54,21 @@ def partial_residuals(model: FittedModel) -> Floats:
     if model.conventions.partial:
         return (terms + solution.working.likelihood.residuals(solution.at, "martingale")).T
     return (terms + working_residuals(model)).T
+
+
+@np.errstate(all="ignore")
+def quantile_residuals(model: FittedModel, seed: Seed) -> Floats:
+    """Dunn and Smyth's residuals, which are standard normal if the model is right.
+
+    A count or a censored time covers a range of quantiles, from which one is drawn.
+    """
+    need_rows(model.solution, "A quantile residual")
+    working = model.solution.working
+    below, within, above = working.likelihood.chances(model.solution.at, model.dispersion)
+    share = np.random.default_rng(entropy(seed)).random(len(below))
+    below, above = below + share * within, above + (1 - share) * within
+    nearer = ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
+    return np.where(working.row_weights > 0, np.where(below < above, nearer, -nearer), np.nan)
 
 
 def working_residuals(model: FittedModel) -> Floats:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,16 +10,21 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.evaluate import with_lags
+from gamformula.design.frames import as_frame
+from gamformula.design.functions.lags import lag_on_dask, lags_in
+from gamformula.inference.simultaneous import simultaneous_cutoff
+from gamformula.tools.coefficient_basis import need_basis, unconditional
 from gamformula.errors import GamformulaError, fraction, one_of, warn
 from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY
 from gamformula.inference.tails import cutoffs
 from gamformula.tools.correlated_errors import need_likelihood
-from gamformula.tools.new_rows import Target, target_of
+from gamformula.tools.new_rows import Target, column_means, target_of
 from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
 
-INTERVALS = (None, "confidence", "prediction", "profile")
+INTERVALS = (None, "confidence", "prediction", "profile", "simultaneous")
 
 
 @dataclass(frozen=True)
@@ -29,19 +34,28 @@ class Uncertainty:
     se_fit: bool = False
     interval: str | None = None
     level: float = 0.95
+    unconditional: bool = False
 
     @classmethod
-    def read(cls, se_fit: bool, interval: str | None, level: float) -> "Uncertainty":
+    def read(
+        cls, se_fit: bool, interval: str | None, level: float, unconditional: bool = False
+    ) -> "Uncertainty":
         """Check the user's arguments."""
         interval = one_of("interval", None if interval == "none" else interval, INTERVALS)
-        return cls(bool(se_fit), interval, fraction("level", level))
+        if unconditional and (interval == "profile" or not (se_fit or interval)):
+            raise GamformulaError(
+                'unconditional=True widens standard errors, so it needs se_fit=True or interval="'
+                'confidence", "simultaneous" or "prediction". A profile holds the smoothness.'
+            )
+        return cls(bool(se_fit), interval, fraction("level", level), bool(unconditional))
 
     def __bool__(self) -> bool:
         return self.se_fit or self.interval is not None
 
     def allow(self, *intervals: str) -> None:
-        """Refuse any other kind of interval."""
-        one_of("For this type, interval", self.interval, (None, *intervals))
+        """Refuse any other kind of interval. Pointwise limits bring simultaneous ones."""
+        more = ("simultaneous",) if "confidence" in intervals else ()
+        one_of("For this type, interval", self.interval, (None, *intervals, *more))
 
 
 @np.errstate(all="ignore")
@@ -54,14 +68,35 @@ def predict(
     own = {name: function for types, function in model.kind.own_predictions for name in types}
     if type is None:
         type = "hazard" if "times" in options and "hazard" in offered else offered[0]
-    one_of("type", type, offered)
+    one_of("type", type, (*offered, "lpmatrix"))
     for option in options:
         takers = [name for name in own if option in inspect.signature(own[name]).parameters]
         if not takers:
             raise GamformulaError(f"A fit of {model.kind.name} takes no {option}= in predict().")
         if type not in takers:
             raise GamformulaError(f"{option}= belongs to type={' or '.join(map(repr, takers))}.")
+    if wanted.unconditional:
+        model, wanted = unconditional(model), replace(wanted, unconditional=False)
+    newdata = as_series(model, newdata)
     return own.get(type, _predict_usual)(model, newdata, type, wanted, **options)
+
+
+def as_series(model: FittedModel, newdata: Any) -> Any:
+    """New rows with their lags, which follow their own order, so that the first have none."""
+    recipe, environment = model.recipe, model.call.environment
+    nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.offsets]
+    if newdata is None or not (lags := lags_in(nodes, environment.functions)):
+        return newdata
+    if is_dask(newdata):
+        raise GamformulaError(lag_on_dask(lags[0]))
+    given = as_frame(newdata)
+    frame = with_lags(given, nodes, environment, recipe.memory)
+    if len(frame) and (empty := [n for n in frame if n not in given and frame[n].isna().all()]):
+        warn(
+            f"The new rows are too few to give {empty[0]}, so they have no prediction. Put the "
+            f"earlier rows before them, add a column {empty[0]!r}, or use effects()."
+        )
+    return frame
 
 
 def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> Any:
@@ -71,6 +106,8 @@ def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertai
     target = target_of(model, newdata)
     if type == "terms":
         return _predict_terms(model, target, wanted)
+    if type == "lpmatrix":
+        return _predictor_matrix(model, target, wanted)
     if scales[type].measures is not None:
         wanted.allow("confidence", "profile")
     check_normal(model, wanted)
@@ -123,6 +160,9 @@ def tabulate(target: Target, predictions: Mapping[Any, Prediction], wanted: Unce
 def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floats:
     if wanted.interval == "confidence":
         return prediction.limits(wanted.level)
+    if wanted.interval == "simultaneous":
+        df = float(np.min(prediction.df, initial=np.inf))
+        return prediction.within(simultaneous_cutoff(error_root(prediction), wanted.level, df))
     if wanted.interval == "profile":
         return prediction.profile_limits(wanted.level)
     recipe = prediction.model.recipe
@@ -138,6 +178,25 @@ def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floa
     return prediction.values + np.outer([-1, 1], reach * spread)
 
 
+def error_root(prediction: Prediction) -> Floats:
+    """A root of the covariance between the rows of a prediction, before its transform."""
+    model, design, n = prediction.model, prediction.design, len(prediction.eta)
+    in_eta, in_extra = np.ones(n), np.empty((n, 0))
+    if prediction.measure is not None:
+        _, in_eta, in_extra = prediction.measure(prediction.eta, model.extra, slice(None))
+    centre = np.zeros(design.width) if prediction.centre is None else prediction.centre
+    # Most levels of a large factor play no part.
+    used = np.flatnonzero((design.gram(np.ones(n)).diagonal() != 0) | (centre != 0))
+    slopes = np.hstack([in_eta[:, None] * (design.select(used).dense() - centre[used]), in_extra])
+    at = np.append(used, design.width + np.arange(in_extra.shape[1]))
+    covariance = model.covariance.select(at if prediction.columns is None else prediction.columns[at])
+    parts = [slopes @ covariance.full_factor()]
+    parts += [(curve.root(x) * in_eta).T * model.dispersion**0.5 for curve, x in prediction.curves]
+    # Taken as independent from row to row, these can only widen a band.
+    alone = np.sqrt(prediction.other_variance + in_eta**2 * prediction.new_groups)
+    return np.hstack([*parts, np.diag(alone)] if alone.any() else parts)
+
+
 def _noise(model: FittedModel, target: Target) -> Floats | float:
     """The variance of a new response about its mean."""
     if model.call.keywords["weights"] is None:
@@ -149,12 +208,21 @@ def _noise(model: FittedModel, target: Target) -> Floats | float:
 
 
 def _predict_terms(model: FittedModel, target: Target, wanted: Uncertainty) -> pd.DataFrame:
-    if wanted.interval not in (None, "confidence"):
-        raise GamformulaError('type="terms" takes only interval="confidence".')
+    if wanted.interval not in (None, "confidence", "simultaneous"):
+        raise GamformulaError('type="terms" takes only interval="confidence" or "simultaneous".')
     result: pd.DataFrame = tabulate(target, by_term(model, target.rows), wanted)
     centres = term_centres(model)
     result.attrs["constant"] = float(centres @ model.params[: len(centres)])
     return result
+
+
+def _predictor_matrix(model: FittedModel, target: Target, wanted: Uncertainty) -> Any:
+    """The matrix that takes all the coefficients to the link, less any offset."""
+    if wanted:
+        raise GamformulaError('type="lpmatrix" has no errors or limits. Use it with full_vcov.')
+    need_basis(model, 'type="lpmatrix"')
+    centre = column_means(model) if model.conventions.partial else 0
+    return target.wrap(target.rows.design.dense() - centre, model.recipe.names)
 
 
 def lazy_rows(model: FittedModel, newdata: Any) -> Any:
@@ -170,6 +238,10 @@ def by_partition(model: FittedModel, frame: Any, wanted: Uncertainty, **argument
         raise GamformulaError(
             'interval="profile" refits the model for each row, so it takes rows in memory. On a '
             'Dask frame, use interval="confidence".'
+        )
+    if wanted.interval == "simultaneous":
+        raise GamformulaError(
+            'interval="simultaneous" needs all its rows at once. Give a grid of rows in memory.'
         )
     # Predicting no rows checks the arguments, and works out every figure that the workers need.
     meta = predict(model, frame._meta, wanted=wanted, **arguments)

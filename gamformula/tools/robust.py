@@ -7,22 +7,26 @@ from typing import Any
 import numpy as np
 
 from gamformula.design.whitening import is_within
-from gamformula.errors import GamformulaError, Note, listing, one_of, warn
+from gamformula.errors import GamformulaError, Note, listing, one_of, warn, whole_number
 from gamformula.fitting.call import Robust
 from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.warnings import undersmoothed
 from gamformula.inference.influence import leverage
 from gamformula.inference.multiway import crossed, signed_sum
+from gamformula.inference.newey_west import usual_lags
+from gamformula.inference.resamples import need_rows
 from gamformula.inference.sandwich import KINDS
 
 
 def robust(
-    model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any
+    model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any, lags: Any = None
 ) -> FittedModel:
     """Give the same model with a sandwich covariance."""
     conventions, data, known = model.conventions, model.data, model.estimates.notes
-    if strata is not None or fpc is not None:
+    if kind == "HAC" or lags is not None:
+        kind, lags = "HAC", _read_lags(model, kind, lags, [cluster, strata, fpc])
+    elif strata is not None or fpc is not None:
         _check_survey(model, kind)
         kind = "HC0"
     elif kind is None and conventions.correlated:
@@ -56,6 +60,23 @@ def robust(
     for note in notes:
         warn(note)
     return result
+
+
+def _read_lags(model: FittedModel, kind: str | None, lags: Any, groupings: list[Any]) -> int:
+    if kind not in (None, "HAC"):
+        raise GamformulaError('lags= belongs to kind="HAC".')
+    need_rows(model.solution, '"HAC"')
+    own = model.solution.posed.likelihood.units() is not None or model.data.rows.cluster is not None
+    if own or model.recipe.bars or any(each is not None for each in groupings):
+        raise GamformulaError(
+            '"HAC" takes the rows as one series, so it cannot go with clusters, sets, strata=, '
+            "random effects or correlation=. For many short series, use cluster= alone."
+        )
+    if lags is None:
+        return usual_lags(model.solution)
+    if whole_number("lags", lags, 0) >= (n_rows := model.solution.posed.n_rows):
+        raise GamformulaError(f"lags must be less than the number of rows, {n_rows:,}.")
+    return int(lags)
 
 
 def _check_survey(model: FittedModel, kind: str | None) -> None:
@@ -106,6 +127,11 @@ def clustering_notes(model: FittedModel) -> list[str]:
     ways = model.clusterings
     if model.is_survey:
         return ["Resampling takes the survey's units whole, but ignores its strata and its fpc."]
+    if model.call.robust is not None and model.call.robust.kind == "HAC":
+        return [
+            "Resampling takes the rows as independent, though the fit allows for serial "
+            "correlation. To keep runs of rows whole, give groups=, such as the month of each."
+        ]
     if len(ways) < 2 or all(crossed([way, model.clusters]).max() == way.max() for way in ways):  # type: ignore[list-item]
         return []
     return [

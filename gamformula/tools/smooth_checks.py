@@ -135,9 +135,14 @@ def simulate_df(model: FittedModel, term: str, n: int, seed: int | None) -> Simu
     return SimulatedDf(label, observed, replicates, failed)
 
 
-def concurvity(model: FittedModel) -> Table:
+def concurvity(model: FittedModel, full: bool = True) -> Table:
     """Measure, from 0 to 1, how nearly the other terms can reproduce each smooth."""
     smooths = _smooths_to_check(model)
+    if not full:
+        groups = [("para", model.parametric), *smooths] if len(model.parametric) else smooths
+        worst = smooth_checks.concurvity(model.solution, groups, pairwise=True)
+        labels = [label for label, _ in groups]
+        return Table(worst, index=labels, columns=labels)
     shares = smooth_checks.concurvity(model.solution, smooths)
     return Table(shares, index=[label for label, _ in smooths], columns=["worst", "observed"])
 

@@ -1,0 +1,79 @@
+"""What it costs that the data chose the smoothness (Wood, Pya and Säfken 2016).
+
+The log lambdas are taken as normal, with the curvature of their criterion. Their error moves the
+estimate, and also its covariance; each adds to that covariance.
+"""
+
+import numpy as np
+
+from gamformula.arrays import Floats
+from gamformula.solvers.covariance import Covariance, square_root
+from gamformula.solvers.criteria import Criterion
+from gamformula.solvers.solution import Solution
+
+# An infinite lambda has no curvature, so the second part gives each log lambda a prior variance.
+PRIOR_VARIANCE = 10.0
+# In a wider model, that part leaves out the variation among the levels of grouping factors.
+WIDEST = 400
+
+
+def is_chosen(solution: Solution) -> bool:
+    """Whether the data chose the smoothness of any term."""
+    return any(p.df is None and not p.held for p in solution.working.penalties)
+
+
+def _curvature(solution: Solution) -> tuple[Floats, Floats]:
+    """The penalty that each chosen lambda gives, in rows, and their criterion's Hessian."""
+    working, bars = solution.working, {bar.label for bar in solution.posed.bars}
+    chosen = [
+        n
+        for n, p in enumerate(working.penalties)
+        if (p.df is None and not p.held) or p.label in bars
+    ]
+    parts = []
+    for penalty in (working.penalties[n] for n in chosen):
+        block = np.zeros((len(penalty.diagonals), working.size))
+        block[:, penalty.columns] = penalty.lambdas[:, None] * penalty.diagonals  # type: ignore[index]
+        parts.append(block)
+    judged = Criterion("REML", working, chosen).on_quadratic_model(
+        working, solution.theta, solution.evaluation
+    )
+    return np.vstack(parts), judged.derivatives()[1]
+
+
+@np.errstate(all="ignore")
+def added_covariance(solution: Solution) -> Covariance | None:
+    """What the choice adds to the covariance of `theta`, at unit dispersion.
+
+    None if no likelihood chose a smoothness: GCV is no likelihood, and has no such curvature.
+    """
+    if solution.control.smoothing == "GCV" or not is_chosen(solution):
+        return None
+    (parts, hessian), inverse = _curvature(solution), solution.inverse
+    if hessian.shape != (len(parts),) * 2 or not np.isfinite(hessian).all():
+        return None
+    precisions, axes = np.linalg.eigh(hessian / 2)
+    parts, precisions = axes.T @ parts, np.maximum(precisions, 0)
+    sharp = precisions > 1e-10
+    shifts = (parts * solution.theta)[sharp].T / np.sqrt(precisions[sharp] * solution.dispersion)
+    factor = inverse.full_factor() if len(solution.theta) <= WIDEST else inverse.factor()
+    halves = parts / (2 * np.sqrt(precisions + 1 / PRIOR_VARIANCE))[:, None]
+    root = np.hstack([shifts, *(half[:, None] * factor for half in halves)])
+    return Covariance(inverse @ (square_root(root @ root.T) if root.shape[1] > len(root) else root))
+
+
+def choice_df(solution: Solution) -> float:
+    """The degrees of freedom that the AIC counts for the choice, beyond the trace of the fit, F.
+
+    The sum is at most the trace of 2F - FF.
+    """
+    if (added := added_covariance(solution)) is None:
+        return 0.0
+    inverse, ridge = solution.inverse, solution.working.ridge
+    most = ridge @ inverse.diagonal() - inverse.pair_traces(ridge[None])[0, 0]
+    return float(np.nan_to_num(np.clip(added.trace(solution.evaluation.information), 0, most)))
+
+
+def counted_parameters(solution: Solution) -> float:
+    """What information criteria count."""
+    return solution.n_parameters + choice_df(solution)
