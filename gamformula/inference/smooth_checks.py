@@ -101,7 +101,9 @@ def concurvity(
         for label, columns in smooths
     ]
     if not pairwise:
-        return np.array([_shares(gram, own, np.setdiff1d(used, own), coefficients) for own in owned])
+        return np.array(
+            [_shares(gram, own, np.setdiff1d(used, own), coefficients) for own in owned]
+        )
     worst = np.eye(len(owned))
     for j, k in combinations(range(len(owned)), 2):
         # The worst share is a squared canonical correlation, and so the same both ways.
@@ -111,7 +113,7 @@ def concurvity(
 
 
 def _shares(gram: Symmetric, own: Integers, others: Integers, coefficients: Floats) -> Floats:
-    """How much the other columns reproduce of any sum of our own, at most; and of the fitted one."""
+    """The most that other columns reproduce of any sum of our own; and of the fitted one."""
     if not 0 < len(own) <= WIDEST_DENSE:
         return np.full(2, np.nan)
     picks = np.zeros((len(gram), len(own)))

@@ -20,7 +20,7 @@ from gamformula.solvers.curves import FittedCurve
 from gamformula.solvers.newton import penalised
 from gamformula.solvers.solution import Solution
 
-COLUMNS = ["edf", "statistic", "p_value", "p_nonlinear"]
+COLUMNS = ["edf", "statistic", "p_value", "p_nonlinear", "ref_df"]
 # The coefficients of a wider term, which is a random effect, are taken to be uncorrelated.
 WIDEST_DENSE = 1500
 ROUNDING = 1e-13
@@ -72,6 +72,11 @@ class _Estimate:
         if (scale := (emphasis * kept).max()) <= 0:
             return _Form((0.0,), np.ones(1))
         return _Form((float(emphasis @ values**2 / scale),), emphasis * kept / scale)
+
+    def rank(self) -> int:
+        """The number of directions about which the data say anything."""
+        kept = self._uncorrelated()[1]
+        return int(np.count_nonzero(kept > max(1e-9 * kept.max(initial=0), ROUNDING / 10)))
 
     def ladder(self) -> list[_Form]:
         """The forms at the lambdas that would halve the 1st, 4th, 16th... best known coefficient.
@@ -179,7 +184,8 @@ def smooth_table(
     """Test each smooth, given as its label and its columns in the posed problem.
 
     `statistic` is a weighted sum of squares whose greatest weight is about one. `p_nonlinear` is
-    missing for a smooth that has no penalised part or no unpenalised one.
+    missing for a smooth that has no penalised part or no unpenalised one. `ref_df` is the trace of
+    2F - FF or, as in mgcv, the rank of an automatic smooth that is penalised throughout.
     """
     problem = solution.problem
     curves = {curve.label: curve for curve in solution.curves if isinstance(curve, FittedCurve)}
@@ -206,19 +212,20 @@ def smooth_table(
             )
             estimate = estimate.select((curve.penalty == 0) | (curve.edf > 1e-6))
         if not np.isfinite(estimate.covariance.diagonal()).all():
-            rows.append([edf, np.nan, np.nan, np.nan])
+            rows.append([edf, np.nan, np.nan, np.nan, np.nan])
             continue
         rough, chosen = estimate.penalty > 0, label in automatic
+        if curve is not None:
+            rank = _reference_rank(estimate.covariance, estimate.penalty, np.arange(len(rough)))
+        else:
+            # Only the working problem has the penalty of any bars.
+            own = np.flatnonzero(np.isin(solution.coordinates.kept, columns))
+            rank = _reference_rank(solution.inverse, solution.working.ridge, own)
         if information is not None and chosen and not rough.all():
-            block = information.select(columns).dense()
-            rank = _reference_rank(solution.covariance, problem.ridge, columns)
-            if problem.bars:
-                # Only the working problem has the penalty of the bars.
-                own = np.flatnonzero(np.isin(solution.coordinates.kept, columns))
-                rank = _reference_rank(solution.inverse, solution.working.ridge, own)
-            whole = _truncated_wald(estimate, block, rank)
+            whole = _truncated_wald(estimate, information.select(columns).dense(), rank)
         else:
             whole = estimate.form(damped=chosen)
+            rank = estimate.rank() if chosen else rank
         has_line = curve is not None or not problem.ridge[given].all()
         p_nonlinear, bent = np.nan, columns[problem.ridge[columns] > 0]
         if has_line and chosen:
@@ -227,7 +234,6 @@ def smooth_table(
             )
         elif has_line:
             p_nonlinear = p_value(estimate.select(rough).form(damped=False), bent)
-        rows.append(
-            [edf, np.mean(whole.statistics) / dispersion, p_value(whole, columns), p_nonlinear]
-        )
+        statistic = np.mean(whole.statistics) / dispersion
+        rows.append([edf, statistic, p_value(whole, columns), p_nonlinear, rank])
     return pd.DataFrame(rows, index=[label for label, _ in smooths], columns=COLUMNS, dtype=float)

@@ -4,9 +4,12 @@ The log lambdas are taken as normal, with the curvature of their criterion. Thei
 estimate, and also its covariance; each adds to that covariance.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.inference.smooth_tests import surplus_df
 from gamformula.solvers.covariance import Covariance, square_root
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.solution import Solution
@@ -17,19 +20,16 @@ PRIOR_VARIANCE = 10.0
 WIDEST = 400
 
 
-def is_chosen(solution: Solution) -> bool:
-    """Whether the data chose the smoothness of any term."""
-    return any(p.df is None and not p.held for p in solution.working.penalties)
+def _curvature(solution: Solution, held: Collection[str]) -> tuple[Floats, Floats] | None:
+    """The penalty that each chosen lambda gives, in rows, and their criterion's Hessian.
 
-
-def _curvature(solution: Solution) -> tuple[Floats, Floats]:
-    """The penalty that each chosen lambda gives, in rows, and their criterion's Hessian."""
+    Beside an automatic smooth, the variances of bars are chosen with it.
+    """
     working, bars = solution.working, {bar.label for bar in solution.posed.bars}
-    chosen = [
-        n
-        for n, p in enumerate(working.penalties)
-        if (p.df is None and not p.held) or p.label in bars
-    ]
+    free = {p.label for p in working.penalties if p.df is None and not p.held}
+    chosen = [n for n, p in enumerate(working.penalties) if p.label in (free | bars) - set(held)]
+    if not (free and chosen) or solution.control.smoothing == "GCV":
+        return None
     parts = []
     for penalty in (working.penalties[n] for n in chosen):
         block = np.zeros((len(penalty.diagonals), working.size))
@@ -42,14 +42,15 @@ def _curvature(solution: Solution) -> tuple[Floats, Floats]:
 
 
 @np.errstate(all="ignore")
-def added_covariance(solution: Solution) -> Covariance | None:
+def added_covariance(solution: Solution, held: Collection[str] = ()) -> Covariance | None:
     """What the choice adds to the covariance of `theta`, at unit dispersion.
 
-    None if no likelihood chose a smoothness: GCV is no likelihood, and has no such curvature.
+    None if no likelihood chose a smoothness: GCV is no likelihood, and has no such curvature. The
+    terms that are `held` count as known.
     """
-    if solution.control.smoothing == "GCV" or not is_chosen(solution):
+    if (found := _curvature(solution, held)) is None:
         return None
-    (parts, hessian), inverse = _curvature(solution), solution.inverse
+    (parts, hessian), inverse = found, solution.inverse
     if hessian.shape != (len(parts),) * 2 or not np.isfinite(hessian).all():
         return None
     precisions, axes = np.linalg.eigh(hessian / 2)
@@ -62,18 +63,17 @@ def added_covariance(solution: Solution) -> Covariance | None:
     return Covariance(inverse @ (square_root(root @ root.T) if root.shape[1] > len(root) else root))
 
 
-def choice_df(solution: Solution) -> float:
+def choice_df(solution: Solution, held: Collection[str] = ()) -> float:
     """The degrees of freedom that the AIC counts for the choice, beyond the trace of the fit, F.
 
     The sum is at most the trace of 2F - FF.
     """
-    if (added := added_covariance(solution)) is None:
+    if (added := added_covariance(solution, held)) is None:
         return 0.0
-    inverse, ridge = solution.inverse, solution.working.ridge
-    most = ridge @ inverse.diagonal() - inverse.pair_traces(ridge[None])[0, 0]
-    return float(np.nan_to_num(np.clip(added.trace(solution.evaluation.information), 0, most)))
+    found = added.trace(solution.evaluation.information)
+    return float(np.nan_to_num(max(min(found, surplus_df(solution, held)), 0)))
 
 
-def counted_parameters(solution: Solution) -> float:
-    """What information criteria count."""
-    return solution.n_parameters + choice_df(solution)
+def marginal_choice_df(solution: Solution) -> float:
+    """The same, for a likelihood that integrates over the bars and counts their variances."""
+    return choice_df(solution, [bar.label for bar in solution.posed.bars])

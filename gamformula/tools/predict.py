@@ -13,13 +13,13 @@ from gamformula.arrays import Floats
 from gamformula.design.evaluate import with_lags
 from gamformula.design.frames import as_frame
 from gamformula.design.functions.lags import lag_on_dask, lags_in
-from gamformula.inference.simultaneous import simultaneous_cutoff
-from gamformula.tools.coefficient_basis import need_basis, unconditional
 from gamformula.errors import GamformulaError, fraction, one_of, warn
 from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY
+from gamformula.inference.simultaneous import simultaneous_cutoff
 from gamformula.inference.tails import cutoffs
+from gamformula.tools.coefficient_basis import need_basis, unconditional
 from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.new_rows import Target, column_means, target_of
 from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
@@ -189,7 +189,9 @@ def error_root(prediction: Prediction) -> Floats:
     used = np.flatnonzero((design.gram(np.ones(n)).diagonal() != 0) | (centre != 0))
     slopes = np.hstack([in_eta[:, None] * (design.select(used).dense() - centre[used]), in_extra])
     at = np.append(used, design.width + np.arange(in_extra.shape[1]))
-    covariance = model.covariance.select(at if prediction.columns is None else prediction.columns[at])
+    covariance = model.covariance.select(
+        at if prediction.columns is None else prediction.columns[at]
+    )
     parts = [slopes @ covariance.full_factor()]
     parts += [(curve.root(x) * in_eta).T * model.dispersion**0.5 for curve, x in prediction.curves]
     # Taken as independent from row to row, these can only widen a band.

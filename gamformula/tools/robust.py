@@ -40,7 +40,7 @@ def robust(
         for each in copy.deepcopy([cluster, strata, fpc])
     )
     call = replace(
-        model.call, robust=Robust(one_of("kind", kind, KINDS), cluster, True, strata, fpc)
+        model.call, robust=Robust(one_of("kind", kind, KINDS), cluster, True, strata, fpc, lags)
     )
     call = call.changed(call.formula, data.dataset.columns)
     doubts = _exactly_fitted(model) + (
@@ -49,6 +49,7 @@ def robust(
     notes = [note for note in doubts if note.text not in map(str, known)]
     data = replace(data, dataset=data.dataset.covering(call))
     result = FittedModel.of(model.kind, call, data, [*known, *notes])
+    result = result.revised(steps=model.estimates.steps, searches=model.estimates.searches)
     if conventions.correlated:
         _check_correlated(result, kind)
     # Bad clusters are refused here, and not at first use.

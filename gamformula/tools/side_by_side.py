@@ -12,6 +12,7 @@ from gamformula.inference.losses import losses_for
 from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.repetition import Seed, entropy
 from gamformula.inference.resamples import small_strata
+from gamformula.inference.smooth_uncertainty import marginal_choice_df
 from gamformula.reports.table import Table, rounded_by_row
 from gamformula.tools.correlated_errors import described
 from gamformula.tools.cross_validation import validation_run
@@ -89,8 +90,11 @@ def compare(
     if any(fit.recipe.bars or fit.is_restricted for fit in fits):
         # A restricted likelihood cannot be compared between models with different fixed effects.
         full = [by_maximum_likelihood(fit.solution) for fit in fits]
-        figures["aic"] = [each.aic for each in full]
-        figures["bic"] = [np.log(s.posed.nobs) * s.n_parameters - 2 * s.loglik for s in full]
+        misfit = np.array([-2 * each.loglik for each in full])
+        counts = np.array([each.n_parameters for each in full])
+        counts += [marginal_choice_df(fit.solution) for fit in fits]
+        figures["aic"] = list(misfit + 2 * counts)
+        figures["bic"] = list(misfit + np.log([each.posed.nobs for each in full]) * counts)
         figures.pop("cp", None)
         bars = ", with random effects integrated out" * any(fit.recipe.bars for fit in fits)
         lines.append(f"aic and bic: by maximum likelihood{bars}")

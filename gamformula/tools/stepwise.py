@@ -1,5 +1,6 @@
 """Stepwise selection of a fit's terms."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -18,6 +19,7 @@ from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.repetition import repeat
 from gamformula.inference.resamples import need_rows
 from gamformula.inference.shared_smooths import SharedSmooths
+from gamformula.inference.smooth_uncertainty import choice_df, marginal_choice_df
 from gamformula.inference.stepwise import Form, Move, Scope
 from gamformula.inference.term_tables import extracted_aic
 from gamformula.tools.correlated_errors import need_likelihood
@@ -63,7 +65,8 @@ class _Judge:
         if not after.converged:
             return "The fit did not converge."
         df = round(after.n_parameters - before.n_parameters, 8)
-        return _Change(df, 2 * (before.loglik - after.loglik) + self.cost * df, is_held=False)
+        counted = df + marginal_choice_df(moved.solution) - marginal_choice_df(self.fit.solution)
+        return _Change(df, 2 * (before.loglik - after.loglik) + self.cost * counted, is_held=False)
 
     def __call__(self, number: int) -> _Change | str:
         fit, move = self.fit, self.moves[number]
@@ -72,7 +75,8 @@ class _Judge:
         base, columns = fit.data.tested, fit.recipe.term_columns
         try:
             if move.joining:
-                other = for_tests(refit(fit, move.applied(fit.call.formula)).solution, base)
+                joined = refit(fit, move.applied(fit.call.formula)).solution
+                other = for_tests(joined, base)
             else:
                 lost = np.concatenate([columns[term.label] for term in move.leaving])
                 other = restricted_to(base, np.delete(np.arange(len(fit.recipe.names)), lost))
@@ -87,14 +91,15 @@ class _Judge:
         else:
             (other, base), dispersion = common.at_one_variance(other, base), base.dispersion
         df = common.size(other) - common.size(base)
+        choice = choice_df(joined, common.automatic) if move.joining else 0.0
+        choice -= choice_df(fit.solution, common.automatic)
         before, after = np.float64(common.deviance(base)), common.deviance(other)
         if fit.conventions.sum_of_squares and not common.automatic:
             rise = base.posed.n_rows * np.log(after / before)
         else:
             rise = (after - before) / dispersion
-        return _Change(
-            df if abs(df) > 1e-8 else 0.0, float(rise + self.cost * df), bool(common.automatic)
-        )
+        criterion = float(rise + self.cost * (df + choice))
+        return _Change(df if abs(df) > 1e-8 else 0.0, criterion, bool(common.automatic))
 
 
 def _has_variances(model: FittedModel, scope: Scope) -> bool:
@@ -108,7 +113,9 @@ def _criterion(model: FittedModel, cost: float, scope: Scope) -> float:
     if not _has_variances(model, scope):
         return extracted_aic(model.solution, cost)
     solution = by_maximum_likelihood(model.solution)
-    return -2 * solution.loglik + cost * solution.n_parameters
+    return -2 * solution.loglik + cost * (
+        solution.n_parameters + marginal_choice_df(model.solution)
+    )
 
 
 def _forms(model: FittedModel, variable: str, given: object) -> tuple[Form, ...]:
@@ -206,15 +213,22 @@ def _ranked(
     return idle[::-1] + sorted(gaining, key=lambda pair: pair[1].criterion)
 
 
-def step(
+def step(model: FittedModel, *arguments: Any) -> FittedModel:
+    """`step_quietly`, and then its warnings."""
+    return announced(step_quietly(model, *arguments))
+
+
+def step_quietly(
     model: FittedModel,
     scope: Any,
     alternatives: Any,
     direction: str | None,
     criterion: str | float,
-    n_jobs: int | None,
+    n_jobs: int | None = None,
 ) -> FittedModel:
     """Add, drop and exchange terms, one step at a time, while the criterion falls."""
+    options = {"scope": scope, "alternatives": alternatives}
+    options |= {"direction": direction, "criterion": criterion}
     need_rows(model.solution, "step")
     offered = scope is not None or alternatives is not None
     default = "both" if offered else "backward"
@@ -262,7 +276,9 @@ def step(
     ours, data = model.data.rows, fit.data
     omitted = np.union1d(ours.omitted, np.setdiff1d(ours.rows, data.rows.rows))
     fit = replace(fit, training=replace(data, rows=replace(data.rows, omitted=omitted)))
-    return announced(fit.revised(notes=(*fit.estimates.notes, *notes), steps=tuple(path)))
+    search = {"formula": model.call.formula, "search": model.call.search}
+    searches = (*model.estimates.searches, search | {"options": copy.deepcopy(options)})
+    return fit.revised(notes=(*fit.estimates.notes, *notes), steps=tuple(path), searches=searches)
 
 
 def _cost(criterion: object, nobs: float) -> float:

@@ -10,7 +10,7 @@ from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.model import FittedModel, Parts, Tests
 from gamformula.inference.comparison import Tester
 from gamformula.inference.nesting import is_nested
-from gamformula.inference.smooth_tests import smooth_table
+from gamformula.inference.smooth_tests import COLUMNS, smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail, two_sided
 from gamformula.reports.frame import Frame
 from gamformula.reports.numbers import significant
@@ -95,10 +95,10 @@ def null_tests(model: FittedModel) -> Tests:
 def _smooth_table(model: FittedModel) -> Table:
     smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
     if not smooths:
-        return Table(columns=["edf", "statistic", "p_value", "p_nonlinear"], dtype=float)
+        return Table(columns=COLUMNS, dtype=float)
     table = smooth_table(model.solution, smooths, model.dispersion)
     if model.is_survey or model.conventions.estimating:
-        table.iloc[:, 1:] = np.nan
+        table[["statistic", "p_value", "p_nonlinear"]] = np.nan
         return Table(table, "Smooth terms (for tests, see drop1):")
     return Table(table, "Smooth terms (model-based tests):" if model.is_robust else "Smooth terms:")
 
@@ -117,6 +117,8 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
     elif (robust := model.robust) is not None:
         counts = " and ".join(f"{len(np.unique(way)):,}" for way in model.clusterings)
         units = f", {counts} clusters" if counts else ""
+        if robust.lags is not None:
+            units = f", {robust.lags} {plural(robust.lags, 'lag')}"
         lines.append(f"Standard errors are robust ({robust.kind}{units}).")
     smooths = (smooth for smooth, _ in model.recipe.smooths)
     if liberal := [one.label for one in smooths if getattr(one.smoother, "chooses_span", False)]:
