@@ -4,9 +4,10 @@ The log lambdas are taken as normal, with the curvature of their criterion. Thei
 estimate, and also its covariance; each adds to that covariance.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
+from scipy.linalg import rq
 
 from gamformula.arrays import Floats
 from gamformula.inference.smooth_tests import surplus_df
@@ -42,25 +43,35 @@ def _curvature(solution: Solution, held: Collection[str]) -> tuple[Floats, Float
 
 
 @np.errstate(all="ignore")
-def added_covariance(solution: Solution, held: Collection[str] = ()) -> Covariance | None:
+def added_covariance(
+    solution: Solution, held: Collection[str] = (), order: Callable[[Floats], Floats] | None = None
+) -> Covariance | None:
     """What the choice adds to the covariance of `theta`, at unit dispersion.
 
     None if no likelihood chose a smoothness: GCV is no likelihood, and has no such curvature. The
     terms that are `held` count as known.
+
+    The second part is the change in a root of the covariance, and depends on which root. `order`
+    maps columns of parameters to coordinates in which it is Cholesky's, as in the paper. Without
+    it, the root changes as little as it can, whatever the coordinates.
     """
-    if (found := _curvature(solution, held)) is None:
+    if (found := _curvature(solution, held)) is None or not np.isfinite(found[1]).all():
         return None
-    (parts, hessian), inverse = found, solution.inverse
-    if hessian.shape != (len(parts),) * 2 or not np.isfinite(hessian).all():
-        return None
+    (parts, hessian), inverse, size = found, solution.inverse, len(solution.theta)
     precisions, axes = np.linalg.eigh(hessian / 2)
     parts, precisions = axes.T @ parts, np.maximum(precisions, 0)
     sharp = precisions > 1e-10
     shifts = (parts * solution.theta)[sharp].T / np.sqrt(precisions[sharp] * solution.dispersion)
-    factor = inverse.full_factor() if len(solution.theta) <= WIDEST else inverse.factor()
-    halves = parts / (2 * np.sqrt(precisions + 1 / PRIOR_VARIANCE))[:, None]
-    root = np.hstack([shifts, *(half[:, None] * factor for half in halves)])
-    return Covariance(inverse @ (square_root(root @ root.T) if root.shape[1] > len(root) else root))
+    parts /= np.sqrt(precisions + 1 / PRIOR_VARIANCE)[:, None]
+    factor = inverse.full_factor() if size <= WIDEST else inverse.factor()
+    if order is None or factor.shape != (size, size):
+        bends = [inverse @ (part[:, None] * factor / 2) for part in parts]
+    else:
+        factor = factor @ rq(order(solution.coordinates.outer(factor)))[1].T
+        triangle = np.triu(np.ones((size, size))) - np.eye(size) / 2
+        bends = [factor @ (triangle * (factor.T * part @ factor)) for part in parts]
+    root = np.hstack([inverse @ shifts, *bends])
+    return Covariance(square_root(root @ root.T) if root.shape[1] > size else root)
 
 
 def choice_df(solution: Solution, held: Collection[str] = ()) -> float:

@@ -1,15 +1,20 @@
 """All the coefficients of a fit, those of smooths and groups too, with their covariance."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from gamformula.arrays import Floats
+from gamformula.design.smooth_bases import CurveBasis
+from gamformula.design.smooth_columns import SmoothTerm
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.smooth_uncertainty import added_covariance
 from gamformula.reports.frame import Frame
+from gamformula.smooths.grids import quantiles
 from gamformula.solvers.covariance import Covariance
 
 
@@ -36,11 +41,35 @@ def full_vcov(model: FittedModel) -> pd.DataFrame:
     return Frame(model.covariance.select(np.arange(len(names))).dense(), names, names, copy=False)
 
 
+def _at_knots(model: FittedModel, params: Floats) -> Floats:
+    """Restate columns of parameters as a spline is usually written: by its values at the knots.
+
+    The parametric ones come first, and aliased ones are left out.
+    """
+    params, aliased = params.copy(), model.estimates.aliased
+    columns = {smooth.label: at for smooth, at in model.recipe.smooths}
+    for term in (term for term in model.recipe.terms if isinstance(term, SmoothTerm)):
+        for at in (columns[smooth.label] for smooth in term.smooths):
+            if isinstance(term.basis, CurveBasis) and len(at) == len(term.means) > 1:
+                params[at] = _knot_values(term.basis, term.means) @ params[at]
+    order = np.append(model.parametric, np.delete(np.arange(len(params)), model.parametric))
+    return params[order[~aliased[order]]]
+
+
+def _knot_values(basis: CurveBasis, means: Floats) -> Floats:
+    """The centred functions at their knots, less the one direction that centring takes away."""
+    # The outer breaks end the straight tails, and a period ends where it began.
+    breaks = basis.functions.breaks[1 : -1 if basis.axis.period is None else -2]
+    values = basis.functions(quantiles(breaks, len(means) + 1)).T - means
+    lost = np.linalg.qr(values, mode="complete")[0][:, -1:]
+    return np.asarray(np.linalg.qr(lost, mode="complete")[0][:, 1:].T @ values)
+
+
 @stored_as("smoothness_covariance")
 def smoothness_covariance(model: FittedModel) -> Covariance | None:
     """What the choice of smoothness adds to the covariance; None if none was chosen."""
     solution = model.solution
-    added = added_covariance(solution)
+    added = added_covariance(solution, order=partial(_at_knots, model))
     return added and solution.coordinates.covariance(added) * solution.dispersion
 
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from gamformula.arrays import Flags, Floats
 from gamformula.design.extents import Extent, positions_of
+from gamformula.design.functions.lags import lags_in
 from gamformula.design.matrix import Design
+from gamformula.design.operands import numbers
 from gamformula.design.recipe import smoother_inputs
 from gamformula.design.term import Term
 from gamformula.design.values import Factor, Matrix, Surv, Value
@@ -63,11 +65,13 @@ def term_layouts(model: FittedModel) -> dict[str, Layout]:
 
 
 def _lay_out(model: FittedModel, term: Term) -> Layout | None:
+    if any(getattr(smooth, "has_coefficients", False) for smooth in term.smooths):
+        return None
     own: dict[str, Extent] = {}
     sources: list[str | Node | None] = []
     by = getattr(term, "by", None)
     for node, value in zip(term.inputs, on_fitted_rows(model, term.inputs), strict=True):
-        is_wide = isinstance(value, Matrix) and len(value.names) > 1
+        is_wide = _is_wide(value)
         columns = [name for name in node.names() if name in extents(model)]
         if node.label in model.recipe.memory.obstacles:
             columns = []
@@ -75,7 +79,7 @@ def _lay_out(model: FittedModel, term: Term) -> Layout | None:
             sources.append(None)
         elif term.smooths or isinstance(value, Factor) or not (is_wide or len(columns) == 1):
             name = node.name if isinstance(node, Name) else node.label
-            own[name] = Extent.of(name, value)
+            own[name] = Extent.of(name, numbers(value).ravel() if is_wide else value)
             sources.append(name)
         elif columns:
             own |= {name: extents(model)[name] for name in columns}
@@ -86,6 +90,10 @@ def _lay_out(model: FittedModel, term: Term) -> Layout | None:
         own[_TIME] = Extent.of(_TIME, _event_times(model), 0)
         sources.append(_TIME)
     return Layout(tuple(own.values()), tuple(sources))
+
+
+def _is_wide(value: object) -> bool:
+    return isinstance(value, Matrix) and len(value.names) > 1
 
 
 def _event_times(model: FittedModel) -> Floats:
@@ -99,10 +107,18 @@ def _observed(model: FittedModel, term: Term) -> Positions:
     if term.varies_in_time:
         return {_TIME: _event_times(model)}
     layout = term_layouts(model)[term.label]
-    nodes = {extent.name: Name(extent.name) for extent in layout.extents}
+    nodes: dict[str, Node] = {extent.name: Name(extent.name) for extent in layout.extents}
+    # A function of one lag is drawn over the lagged values, and not over today's.
+    if len(lags := set(lags_in(term.inputs, model.call.environment.functions))) == 1:
+        lag = lags.pop()
+        if lag.children[0].label in nodes and not _is_wide(on_fitted_rows(model, [lag])[0]):
+            nodes[lag.children[0].label] = lag
     pairs = zip(layout.sources, term.inputs, strict=False)
     own = nodes | {source: node for source, node in pairs if isinstance(source, str)}
     values = on_fitted_rows(model, list(own.values()))
+    if any(map(_is_wide, values)):
+        # A smooth that is summed over the columns of matrices has no one place for a row.
+        return {}
     return dict(zip(own, map(positions_of, values), strict=True))
 
 
