@@ -19,6 +19,7 @@ from gamformula.reports.summary import Summary
 from gamformula.reports.table import Table
 from gamformula.saving import stored_fits
 from gamformula.tools import (
+    coefficient_basis,
     cross_validation,
     diagnostics,
     effects,
@@ -117,6 +118,16 @@ class Fit(Printable):
         return summary.vcov(self._model)
 
     @property
+    def full_coef(self) -> pd.Series:
+        """Every coefficient, those of smooths and groups too. An aliased one is 0."""
+        return coefficient_basis.full_coef(self._model)
+
+    @property
+    def full_vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `full_coef`; for smooths, the Bayesian one."""
+        return coefficient_basis.full_vcov(self._model)
+
+    @property
     def fitted(self) -> Any:
         """The fitted values on the data's index; for ordered levels, the chance of each."""
         return diagnostics.fitted(self._model)
@@ -185,7 +196,7 @@ class Fit(Printable):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
+        """Akaike's information criterion. After REML or ML it counts the choice of smoothness."""
         return self._model.aic
 
     @property
@@ -478,7 +489,13 @@ class Fit(Printable):
         return intervals.wald_test(self._model, hypotheses)
 
     def robust(
-        self, kind: str | None = None, cluster: Any = None, *, strata: Any = None, fpc: Any = None
+        self,
+        kind: str | None = None,
+        cluster: Any = None,
+        *,
+        strata: Any = None,
+        fpc: Any = None,
+        lags: int | None = None,
     ) -> Self:
         """Give the same fit with a sandwich covariance, which its tests and intervals then use.
 
@@ -486,7 +503,8 @@ class Fit(Printable):
         ----------
         kind
             "HC0", "HC1", "HC2" or "HC3". As in R's sandwich package, the default for `lm` and `glm`
-            is "HC3", or with clusters "HC1" for `lm`; in every other case it is "HC0".
+            is "HC3", or with clusters "HC1" for `lm`; in every other case it is "HC0". "HAC" is
+            Newey and West's, for rows that are one series, in order.
         cluster
             Which rows belong together: a column or expression, a Series or an array. A formula
             such as "~ firm + year", or a list, clusters in several ways at once, and `a:b` crosses
@@ -495,6 +513,8 @@ class Fit(Printable):
             The strata of a survey, and each one's number of units or the share that was sampled.
             With either, errors and degrees of freedom are those of R's `svyglm`, `cluster` gives
             the sampling units, and rows outside `subset=` stay in the design.
+        lags
+            For "HAC", how many rows apart errors may be correlated; by default, their rule of 1994.
 
         Examples
         --------
@@ -502,7 +522,7 @@ class Fit(Printable):
         >>> fit.robust("HC3").se.round(3).tolist()
         [2.427, 0.738]
         """
-        return as_fit(robust.robust(self._model, kind, cluster, strata, fpc))
+        return as_fit(robust.robust(self._model, kind, cluster, strata, fpc, lags))
 
     def predict(
         self,
@@ -516,6 +536,7 @@ class Fit(Printable):
         times: Any = None,
         p: Any = None,
         exclude: str | Sequence[str] | None = None,
+        unconditional: bool = False,
     ) -> Any:
         """Predict for new rows, with the knots and levels of the fit, or for the fitted rows.
 
@@ -524,7 +545,8 @@ class Fit(Printable):
         newdata
             A table with the predictors. A row with a missing value gets NaN.
         type
-            "link", "response" or "terms". The default is R's. Some models have more:
+            "link", "response", "terms", or "lpmatrix" for the matrix that takes `full_coef` to the
+            link, less any offset. The default is R's. Some models have more:
 
             - `coxph`, `clogit`: "lp" (the default) for the log relative risk, "risk" for its
               exponential, and "expected" for the events in a row's follow-up, or its chance of
@@ -539,7 +561,8 @@ class Fit(Printable):
         se_fit
             Whether to add standard errors.
         interval
-            "confidence" or "profile" for the mean; "prediction" for a new normal response.
+            "confidence" or "profile" for the mean; "prediction" for a new normal response;
+            "simultaneous" for a band that holds the means of all these rows at once.
         reference
             What "lp" and "risk" are relative to: the means of the row's stratum ("strata", the
             default), those of the whole "sample", or "zero". As in R, the sample's means leave
@@ -550,6 +573,8 @@ class Fit(Printable):
         exclude
             Terms to count as zero, whose columns are then not needed. "random" is every random
             effect, and predicts for the population. A new group counts as zero, with a warning.
+        unconditional
+            Whether errors and limits allow for the choice of smoothness by REML or ML.
 
         Returns
         -------
@@ -568,7 +593,7 @@ class Fit(Printable):
         [79.0]
         """
         model = random_effects.excluding(self._model, exclude)
-        wanted = Uncertainty.read(se_fit, interval, level)
+        wanted = Uncertainty.read(se_fit, interval, level, unconditional)
         return predict(model, newdata, type, wanted, reference=reference, times=times, p=p)
 
     def effects(
@@ -665,13 +690,14 @@ class Fit(Printable):
         """
         return effects.contrast(self._model, a, b, exponentiate, given, type, level, exclude)
 
-    def residuals(self, type: str | None = None) -> Any:
+    def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """Give residuals on the data's index.
 
         Parameters
         ----------
         type
-            The default is R's. Every model has "partial", with a column for each term.
+            The default is R's. Every model has "partial", with a column for each term. Where each
+            row has a distribution, "quantile" residuals are standard normal if the model is right.
 
             - `lm`, `glm`: "deviance", "pearson", "working" or "response".
             - `coxph`, `clogit`: "martingale", "deviance" or "coxsnell"; with a column for each
@@ -681,6 +707,8 @@ class Fit(Printable):
             - `survreg`, without the weights: "response", "deviance" or "working"; "matrix", each
               row's log-likelihood and its derivatives; or the displacement of the likelihood by a
               change in the row's weight ("ldcase"), its time ("ldresp") or its scale ("ldshape").
+        seed
+            For the quantile residuals of counts, levels and censored times, which are random.
 
         Examples
         --------
@@ -688,7 +716,7 @@ class Fit(Printable):
         >>> fit.residuals().round(2).tolist()[:3]
         [-2.28, -0.92, -2.09]
         """
-        return diagnostics.residuals(self._model, type)
+        return diagnostics.residuals(self._model, type, seed)
 
     def influence(self) -> pd.DataFrame:
         """Give each row's leverage, standardised and studentised residual and Cook's distance.
@@ -737,8 +765,14 @@ class Fit(Printable):
         """
         return diagnostics.vif(self._model)
 
-    def concurvity(self) -> Table:
+    def concurvity(self, full: bool = True) -> Table:
         """Measure, from 0 to 1, how nearly the other terms can reproduce each smooth.
+
+        Parameters
+        ----------
+        full
+            If False, the result is a square table of `worst` for each pair of terms, in which
+            "para" is all the parametric ones.
 
         Returns
         -------
@@ -752,7 +786,7 @@ class Fit(Printable):
         >>> bool((fit.concurvity()["worst"] < 0.8).all())
         True
         """
-        return smooth_checks.concurvity(self._model)
+        return smooth_checks.concurvity(self._model, full)
 
     def check_basis(self) -> Table:
         """Check that each smooth has room for the pattern in the data.
@@ -928,6 +962,7 @@ class Fit(Printable):
             "forest": the coefficients or their ratios, with the intervals of `confint`; those of
             bases such as `ns` only on request.
             "diagnostics": the four plots of residuals and influence.
+            "quantile": quantile residuals, drawn with seed 0, against the normal law and the fit.
             "influence": how far each row, or each matched set, moves each coefficient.
             "autocorrelation": of the residuals, in the order of the rows.
             "schoenfeld": a Cox model's coefficients over time.

@@ -258,7 +258,7 @@ class _Builder:
         from_outside = any(n in memory.kinds and n not in self.columns for n in node.names())
         if from_outside or node.label in memory.obstacles:
             return self.learner
-        return Evaluator(self.columns, self.specification.environment, memory)
+        return Evaluator(self.columns, self.specification.environment, memory, in_order=True)
 
     def _wanted(self, only: Integers | None) -> Flags | None:
         """The rows that `subset=` and the caller leave; None for all."""

@@ -13,6 +13,7 @@ from gamformula.design.operands import infinite, is_clean, is_clean_number, miss
 from gamformula.design.values import Factor, Operand, Surv
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.formula.nodes import Call, Constant, Name, Node
+from gamformula.formula.terms import called
 
 _DATE_LIKE = re.compile(r"\s*(\d{4}([-/.]\d\d?){2}|(\d\d?[-/.]){2}\d\d(\d\d)?)([ T]\d.*)?\s*")
 _FOLLOW_UP = "the follow-up"
@@ -55,6 +56,7 @@ def check_finite(label: str, value: Operand, used: Flags | None, columns: Column
 def _means_to_drop(node: Node) -> bool:
     return any(
         (isinstance(part, Constant) and part.word.startswith(("NA", "NaN")))
+        or called(part) == "lag"
         or (isinstance(part, Call) and not {"levels", "exclude"}.isdisjoint(dict(part.keywords)))
         for part in node.walk()
     )

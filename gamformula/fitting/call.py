@@ -122,6 +122,7 @@ class Robust:
     small_sample: bool = True
     strata: Any = None
     fpc: Any = None
+    lags: int | None = None
 
     @property
     def sides(self) -> dict[str, Any]:

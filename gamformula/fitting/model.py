@@ -22,6 +22,7 @@ from gamformula.formula.expressions import parse_expression
 from gamformula.inference.group_sandwich import independent_units
 from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
+from gamformula.inference.smooth_uncertainty import choice_df
 from gamformula.inference.survey import SurveyDesign
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Likelihood
@@ -367,7 +368,8 @@ class FittedModel:
             return solution.covariance * solution.dispersion
         if self.survey is not None:
             return self.survey.covariance(solution)
-        return clustered(solution, self.robust.kind, self.clusterings, self.robust.small_sample)
+        robust = self.robust
+        return clustered(solution, robust.kind, self.clusterings, robust.small_sample, robust.lags)
 
     @cached_property
     def null(self) -> Solution:
@@ -417,7 +419,7 @@ class FittedModel:
 
     @stored_as("n_parameters")
     def n_parameters(self) -> float:
-        return self.solution.n_parameters
+        return self.solution.n_parameters + choice_df(self.solution)
 
     @stored_as("uncertainty")
     def uncertainty(self) -> Uncertainty | None:

@@ -11,6 +11,7 @@ from gamformula.design.values import Factor, Surv
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
+from gamformula.likelihoods.chances import between
 from gamformula.likelihoods.latent import Logistic, LogTime, Normal, SmallestExtreme, interval
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
 
@@ -254,6 +255,10 @@ class Accelerated(RowLikelihood):
             cluster=cluster,
             by_limits=self.by_limits or bool(self._bounded.any()),
         )
+
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        limits = (np.log([self.low, self.high]) - at.eta()) * np.exp(-self._log_scale(at.extra))
+        return between(self.latent, *limits)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         """Draw times from the model, and censor them as the data were censored."""

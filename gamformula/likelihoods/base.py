@@ -323,6 +323,12 @@ class Likelihood(ABC):
         """For each column, the side (+1, -1; else 0) on which the likelihood surely never falls."""
         return np.zeros(design.width)
 
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        """The chances of less than each response, of just that, and of more: shape (3, rows)."""
+        raise GamformulaError(
+            "This model gives no row a distribution of its own, so it has no quantile residuals."
+        )
+
     def simulate_about(
         self, estimate: Point, at: Point, dispersion: float, rng: np.random.Generator
     ) -> Self:

@@ -11,7 +11,8 @@ from gamformula.design.matrix import Design
 from gamformula.design.whitening import Whitener, transformed
 from gamformula.errors import GamformulaError
 from gamformula.lazy import cached_property
-from gamformula.likelihoods.base import NO_INFORMATION, Conventions, Evaluation, Point
+from gamformula.likelihoods.base import NO_INFORMATION, Conventions, Evaluation, Likelihood, Point
+from gamformula.likelihoods.chances import gaussian
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.rowwise import RowDerivatives
 from gamformula.likelihoods.table_labels import GEE
@@ -126,6 +127,12 @@ class Correlated(Glm):
     def take(self, rows: Rows, units: Integers | None = None) -> Self:
         pattern = self.pattern.take(rows, units)
         return replace(super().take(rows), pattern=pattern, spread=self.spread[:, rows])
+
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        if self.conventions.estimating:
+            return Likelihood.chances(self, at, dispersion)
+        whitened = self.residuals(at, "normalized")
+        return gaussian(whitened, np.zeros(1), np.ones(1), dispersion)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         errors = self.whitener.undo(rng.normal(0, np.sqrt(dispersion), len(self.y)))

@@ -20,6 +20,7 @@ from gamformula.likelihoods.base import (
     Point,
     Working,
 )
+from gamformula.likelihoods.chances import of_cumulative_hazard
 from gamformula.likelihoods.conditional import deviance_residuals
 from gamformula.likelihoods.event_times import draw_follow_up
 from gamformula.likelihoods.exact_sets import Draws, arrange
@@ -219,6 +220,9 @@ class Cox(Likelihood):
         residuals = np.full((at.design.n_rows, at.design.width), np.nan)
         residuals[self.sets.events] = self._event_columns(at) - means.T[self.sets.event_sets]
         return residuals
+
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        return of_cumulative_hazard(self.fitted(at), self.is_event)
 
     def residuals(self, at: Point, kind: str) -> Floats:
         """Compute residuals. Schoenfeld's are NaN where a row has no event."""

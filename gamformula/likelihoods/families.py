@@ -10,7 +10,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, one_of, suggestion
-from gamformula.likelihoods import densities, draws
+from gamformula.likelihoods import chances, densities, draws
 from gamformula.likelihoods.links import Link, Transform, as_link
 
 LinkLike = Link | str | float
@@ -35,6 +35,9 @@ class Family:
         `loglik(y, mu, weights, dispersion)`: the whole log-likelihood. Without it there is no AIC.
     draw
         `draw(rng, mu, weights, dispersion)`: a random response, for `simulate`.
+    chances
+        `chances(y, mu, weights, dispersion)`: P(Y < y), P(Y = y) and P(Y > y), in three rows, for
+        quantile residuals.
     mean_range
         The open interval in which the mean lies. The response may also lie on its ends.
     fixed_dispersion
@@ -71,6 +74,7 @@ class Family:
     fixed_dispersion: bool = False
     theta: float | None = None
     power: float | None = None
+    chances: Callable[[Floats, Floats, Floats, float], Floats] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", as_link(self.link))
@@ -116,7 +120,14 @@ def gaussian(link: LinkLike = "identity") -> Family:
     >>> gf.gaussian("log")
     gaussian(link='log')
     """
-    return _power_family("gaussian", link, 0, loglik=densities.gaussian_loglik, draw=draws.gaussian)
+    return _power_family(
+        "gaussian",
+        link,
+        0,
+        loglik=densities.gaussian_loglik,
+        draw=draws.gaussian,
+        chances=chances.gaussian,
+    )
 
 
 def quasibinomial(link: LinkLike = "logit") -> Family:
@@ -144,7 +155,14 @@ def binomial(link: LinkLike = "logit") -> Family:
     """
     loglik, draw = densities.binomial_loglik, draws.binomial
     family = quasibinomial(link)
-    return replace(family, name="binomial", loglik=loglik, draw=draw, fixed_dispersion=True)
+    return replace(
+        family,
+        name="binomial",
+        loglik=loglik,
+        draw=draw,
+        chances=chances.binomial,
+        fixed_dispersion=True,
+    )
 
 
 def quasipoisson(link: LinkLike = "log") -> Family:
@@ -167,7 +185,9 @@ def poisson(link: LinkLike = "log") -> Family:
     poisson(link='sqrt')
     """
     loglik, draw = densities.poisson_loglik, draws.poisson
-    return _power_family("poisson", link, 1, loglik=loglik, draw=draw, fixed_dispersion=True)
+    return _power_family(
+        "poisson", link, 1, loglik=loglik, draw=draw, chances=chances.poisson, fixed_dispersion=True
+    )
 
 
 def gamma(link: LinkLike = "inverse") -> Family:
@@ -178,7 +198,9 @@ def gamma(link: LinkLike = "inverse") -> Family:
     >>> gf.gamma("log")
     gamma(link='log')
     """
-    return _power_family("gamma", link, 2, loglik=densities.gamma_loglik, draw=draws.gamma)
+    return _power_family(
+        "gamma", link, 2, loglik=densities.gamma_loglik, draw=draws.gamma, chances=chances.gamma
+    )
 
 
 def inverse_gaussian(link: LinkLike = "1/mu^2") -> Family:
@@ -190,7 +212,9 @@ def inverse_gaussian(link: LinkLike = "1/mu^2") -> Family:
     inverse_gaussian(link='1/mu^2')
     """
     loglik, draw = densities.inverse_gaussian_loglik, draws.inverse_gaussian
-    return _power_family("inverse_gaussian", link, 3, loglik=loglik, draw=draw)
+    return _power_family(
+        "inverse_gaussian", link, 3, loglik=loglik, draw=draw, chances=chances.inverse_gaussian
+    )
 
 
 def quasi(link: LinkLike = "identity", variance: str = "constant") -> Family:
@@ -241,6 +265,7 @@ def negative_binomial(theta: float | None = None, link: LinkLike = "log") -> Fam
         partial(densities.negative_binomial_deviance, shape),
         loglik=partial(densities.negative_binomial_loglik, shape),
         draw=partial(draws.negative_binomial, shape),
+        chances=partial(chances.negative_binomial, shape),
         mean_range=POSITIVE,
         fixed_dispersion=theta is None,
         theta=None if theta is None else shape,
@@ -266,7 +291,12 @@ def tweedie(power: float = 1.5, link: LinkLike = "log") -> Family:
     if not 1 < power < 2:
         return family
     loglik = partial(densities.tweedie_loglik, float(power))
-    return replace(family, loglik=loglik, draw=partial(draws.tweedie, float(power)))
+    return replace(
+        family,
+        loglik=loglik,
+        draw=partial(draws.tweedie, float(power)),
+        chances=partial(chances.tweedie, float(power)),
+    )
 
 
 FAMILIES: dict[str, Callable[..., Family]] = {

@@ -356,6 +356,14 @@ class Glm(RowLikelihood):
         shapes = self.prior[self.prior > 0] / dispersion
         return float((shapes * (np.log(shapes) - 1) - gammaln(shapes)).sum())
 
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        if self.family.chances is None:
+            raise GamformulaError(
+                f"The family {self.family} names no distribution, so it has no quantile residuals."
+            )
+        weights = self.prior if self.trials is None else self.trials
+        return self.family.chances(self.y, self.fitted(at), weights, dispersion)
+
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         if self.family.draw is None:
             raise GamformulaError(

@@ -22,6 +22,7 @@ from gamformula.likelihoods.base import (
     Point,
     Working,
 )
+from gamformula.likelihoods.chances import of_cumulative_hazard
 from gamformula.likelihoods.conditional import deviance_residuals
 from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.event_times import censoring_ranks
@@ -249,6 +250,9 @@ class Hazard(Likelihood):
         curve = LogHazard.of(at)
         expected = curve.cumulative(self.start, self._exit)[1] * self._prior
         return (curve.at(self.stop)[1] * self._observed - expected).T
+
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        return of_cumulative_hazard(self.fitted(at), self.is_event)
 
     def residuals(self, at: Point, kind: str) -> Floats:
         expected = self.fitted(at)

@@ -155,6 +155,10 @@ class NegativeBinomial(RowLikelihood):
     def loglik(self, at: Point, dispersion: float = 1.0) -> float:
         return -0.5 * self.all_derivatives(at).deviance
 
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        held, point = self._held(at)
+        return held.chances(point, 1)
+
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         held, point = self._held(at)
         return replace(self, counts=replace(self.counts, y=held.simulate(point, 1, rng).y))

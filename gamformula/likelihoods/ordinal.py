@@ -12,6 +12,7 @@ from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
 from gamformula.likelihoods import latent, table_labels
 from gamformula.likelihoods.base import Conventions, Evaluation, Point
+from gamformula.likelihoods.chances import between
 from gamformula.likelihoods.latent import Interval, interval
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
 
@@ -145,6 +146,10 @@ class Ordinal(RowLikelihood):
     def take(self, rows: Rows, units: Integers | None = None) -> Self:
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, codes=self.codes[rows], weights=weights)
+
+    def chances(self, at: Point, dispersion: float) -> Floats:
+        limits, eta = np.concatenate([[-np.inf], at.extra, [np.inf]]), at.eta()
+        return between(LINKS[self.link], limits[self.codes] - eta, limits[self.codes + 1] - eta)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         if self.weights is not None and not np.isin(self.weights, (0, 1)).all():

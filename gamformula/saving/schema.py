@@ -48,6 +48,7 @@ from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.spline_path import Path, Step
 from gamformula.survival.baseline import Baseline
+from gamformula.tools.coefficient_basis import smoothness_covariance
 from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.mixed_summary import variance_method
 from gamformula.tools.new_rows import blind_spots, column_means
@@ -80,6 +81,7 @@ ESTIMATES = Record(
 )
 # Those of every fit. A `ModelKind` lists its own.
 FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if type(each) is Figure]
+FIGURES += [smoothness_covariance]
 FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
 FIGURES += [effect_factors, conditional_errors, variance_method, correlation]
 RECORDS = {
@@ -146,7 +148,7 @@ RECORDS = {
     "search path": Record(Path, "steps nobs dispersion n_extra"),
     "search step": Record(Step, "stage change functions size deviance loglik"),
     "summary": Record(Summary, "parts coefficients smooths tests"),
-    "robust": Record(Robust, "kind cluster small_sample strata fpc"),
+    "robust": Record(Robust, "kind cluster small_sample strata fpc lags"),
     "withheld": Record(Withheld, ""),
     "note": Record(Note, "code text subject counts_rows"),
 }

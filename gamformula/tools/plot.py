@@ -18,7 +18,12 @@ from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Name
 from gamformula.inference.tails import cutoff
 from gamformula.plots.canvas import Axes, Panels, Target, one_or_all, panels
-from gamformula.plots.diagnostics import autocorrelations, residual_diagnostics, unit_influence
+from gamformula.plots.diagnostics import (
+    autocorrelations,
+    quantile_diagnostics,
+    residual_diagnostics,
+    unit_influence,
+)
 from gamformula.plots.inference import forest
 from gamformula.plots.random_effects import caterpillars
 from gamformula.plots.terms import draw_pictures
@@ -193,6 +198,12 @@ def _plot_diagnostics(model: FittedModel, ax: Target) -> Panels:
     )
 
 
+def _plot_quantiles(model: FittedModel, ax: Target) -> Panels:
+    residuals = _counted(model, diagnostics.residuals(model, "quantile", 0))
+    fitted = _counted(model, predict(model, None, "link", Uncertainty()))
+    return quantile_diagnostics(fitted.to_numpy(float), residuals, ax=ax)
+
+
 def _plot_influence(model: FittedModel, ax: Target, terms: Names = None) -> Axes | Panels:
     return draw_influence(model, _counted(model, diagnostics.dfbeta(model)), "Row", ax, terms)
 
@@ -276,6 +287,7 @@ _PLOTS: dict[str, Any] = {
     "forest": _plot_forest,
     "caterpillar": _plot_random,
     "diagnostics": _plot_diagnostics,
+    "quantile": _plot_quantiles,
     "influence": _plot_influence,
     "autocorrelation": _plot_autocorrelation,
     "schoenfeld": _no_schoenfeld,

@@ -10,7 +10,7 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.build import ModelFrame
 from gamformula.design.conversion import without_views
-from gamformula.design.evaluate import evaluate
+from gamformula.design.evaluate import evaluate, with_lags
 from gamformula.design.frames import is_data
 from gamformula.design.operands import take
 from gamformula.design.term import Term
@@ -129,6 +129,8 @@ class FittedRows:
         """Gather the columns that the fit reads, or all those of its data."""
         call, dataset, rows = model.call, model.data.dataset, model.data.rows
         frame = without_views(dataset.whole() if all_columns else dataset.used_frame())
+        # Each row keeps its own lags, wherever a resample puts it.
+        frame = with_lags(frame, call.expressions(), call.environment)
         columns, loose = {}, {}
         for name, value in call.environment.values.items():
             if _is_by_row(value, len(frame)):

@@ -17,6 +17,7 @@ from gamformula.inference import term_tables
 from gamformula.inference.comparison import TESTS, Step, Tester
 from gamformula.inference.refit import for_tests, restricted_to
 from gamformula.inference.shared_smooths import SharedSmooths
+from gamformula.inference.smooth_uncertainty import choice_df
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
 from gamformula.tools import mixed_tests, pooled_reports
@@ -223,6 +224,8 @@ def add1(model: FittedModel, scope: Scope, test: str | None) -> Table:
     own = [fit.solution for fit in larger.values() if _holds_smoothness(base)]
     aic = term_tables.extracted_aic(base.solution)
     frame = term_tables.single_terms(base.data.tested, aic, steps, tester.test, 1, own)
+    if not own and "AIC" in frame:
+        frame["AIC"] += [0, *(2 * choice_df(fit.solution) for fit in larger.values())]
     heading = ("Single term additions", "", "Model:", model.call.formula.text, *held_lines(model))
     return table_of_tests(model, frame, tester, *heading)
 
