@@ -95,7 +95,7 @@ class Fit(Printable):
     @property
     def terms(self) -> list[str]:
         """The labels of the terms, in R's order."""
-        return list(self._model.recipe.term_columns)
+        return list(self._model.recipe.tested)
 
     @property
     def family(self) -> Family | None:

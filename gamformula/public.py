@@ -6,6 +6,7 @@ from gamformula.errors import GamformulaError, GamformulaWarning
 from gamformula.fit import Fit, load
 from gamformula.likelihoods.families import (
     Family,
+    beta,
     binomial,
     gamma,
     gaussian,
@@ -15,6 +16,7 @@ from gamformula.likelihoods.families import (
     quasi,
     quasibinomial,
     quasipoisson,
+    student_t,
     tweedie,
 )
 from gamformula.likelihoods.links import Link
@@ -25,6 +27,7 @@ from gamformula.models.coxph import CoxFit, coxph
 from gamformula.models.hare import HareFit, HazardFit, hare
 from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
 from gamformula.models.mixed import GlmerFit, LmerFit, glmer, lmer
+from gamformula.models.multinom import MultinomFit, multinom
 from gamformula.models.polr import PolrFit, polr
 from gamformula.models.searched import AdaptiveFit
 from gamformula.models.survreg import SurvregFit, survreg
@@ -63,6 +66,7 @@ __all__ = [
     "Link",
     "LmFit",
     "LmerFit",
+    "MultinomFit",
     "PolrFit",
     "Profile",
     "ProportionalHazardsTest",
@@ -76,6 +80,7 @@ __all__ = [
     "WaldTest",
     "adaptive",
     "anova",
+    "beta",
     "binomial",
     "bs",
     "clogit",
@@ -97,6 +102,7 @@ __all__ = [
     "lmer",
     "load",
     "model_matrix",
+    "multinom",
     "negative_binomial",
     "ns",
     "poisson",
@@ -105,6 +111,7 @@ __all__ = [
     "quasi",
     "quasibinomial",
     "quasipoisson",
+    "student_t",
     "survdiff",
     "survfit",
     "survreg",

@@ -25,13 +25,13 @@ from gamformula.design.matrix import Design
 from gamformula.design.misreadings import marks_in, misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import learn_parametric
-from gamformula.design.predictors import Learnt, Predictor, several_predictors
+from gamformula.design.predictors import Learnt, Predictor, empty_levels, several_predictors
 from gamformula.design.recipe import Recipe, cross_strata, smoother_inputs
 from gamformula.design.smooth_options import Options, check_variables
 from gamformula.design.smooth_terms import learn_smooth
 from gamformula.design.subset import read_subset
 from gamformula.design.term import Term
-from gamformula.design.values import Factor, Surv, Value
+from gamformula.design.values import Factor, Matrix, Surv, Value
 from gamformula.design.variables import (
     check_finite,
     check_not_numbers,
@@ -212,6 +212,7 @@ class _Builder:
         response: object,
     ) -> Recipe:
         formula, own_offset = self.formula, side_node(self.specification.offset, self.columns)
+        has_levels = (Factor, Matrix) if predictors and not formula.others else (Factor,)
         return Recipe(
             formula=formula,
             terms=terms,
@@ -222,7 +223,7 @@ class _Builder:
             loose_offset=own_offset is None and "offset=" in self.values,
             strata=self.layout.strata,
             strata_levels=() if strata is None else strata.levels,
-            response_levels=response.levels if isinstance(response, Factor) else None,
+            response_levels=response.levels if isinstance(response, has_levels) else None,
             predictors=predictors,
         )
 
@@ -405,6 +406,8 @@ class _Builder:
         copies: Mapping[str, tuple[str, str]] = {}
         if specification.copies is not None:
             copies = specification.copies(formula.nodes[0].label, response, self.values)
+        if copies and isinstance(response, Factor):
+            self.notes += empty_levels(formula.nodes[0].label, self.values, response)
         if not (copies or formula.others):
             return learnt[""], ()
         return several_predictors(formula, learnt, copies, specification.absorbs_constant, n_rows)

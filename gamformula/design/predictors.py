@@ -8,6 +8,8 @@ from gamformula.design.bars import BarTerm
 from gamformula.design.blocks import Block
 from gamformula.design.limits import check_design
 from gamformula.design.term import Term
+from gamformula.design.values import Factor
+from gamformula.errors import Note, listing
 from gamformula.formula.nodes import Node
 from gamformula.formula.terms import Formula
 
@@ -71,3 +73,14 @@ def several_predictors(
         )
     check_design({t.label: len(t.names) for t in terms if not t.random}, 0, 0, n_rows)
     return (sorted(terms, key=lambda term: isinstance(term, BarTerm)), ready), tuple(predictors)
+
+
+def empty_levels(label: str, values: Mapping[str, Any], response: Factor) -> list[Note]:
+    """Name the levels of a response that would have had a predictor, but have no rows."""
+    if not (empty := [repr(own) for own in values[label].levels if own not in response.levels]):
+        return []
+    text = (
+        f"No fitted row has the level {listing(empty)} of {label}, so it is left out of the model. "
+        f"To silence this, write droplevels({label})."
+    )
+    return [Note("empty-level", text, label)]

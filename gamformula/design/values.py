@@ -14,6 +14,11 @@ class Matrix:
     values: Floats
     names: tuple[str, ...]
 
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """A name for every column, where each counts the subjects at one level."""
+        return tuple(name or str(j) for j, name in enumerate(self.names, 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:

@@ -1,14 +1,17 @@
 """The scales on which a model predicts."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from gamformula.arrays import Floats, Rows
 
 # From eta, the extra parameters and the rows meant: values on a scale with no bounds, and their
-# derivatives in eta, shape (n,), and in the extra parameters, shape (n, k).
+# derivatives in eta, in its shape, and in the extra parameters, shape (n, k).
 Measure = Callable[[Floats, Floats, Rows], tuple[Floats, Floats, Floats]]
 
 
@@ -28,6 +31,13 @@ IDENTITY = Transform(np.asarray, np.ones_like)
 EXPONENTIAL = Transform(np.exp, np.exp)
 
 
+def _logistic_slope(x: Floats) -> Floats:
+    return np.asarray(expit(x) * expit(-x))
+
+
+LOGISTIC = Transform(expit, _logistic_slope)
+
+
 @dataclass(frozen=True)
 class Scale:
     """A type of prediction.
@@ -37,10 +47,24 @@ class Scale:
     quantity
         What it is, in words. By default the linear predictor, or the predicted response.
     measures
-        For a response with several outcomes: what is transformed for each, in place of the linear
-        predictor.
+        What is transformed in place of the linear predictor: for each outcome of a response that
+        has several, or else under None.
     """
 
     transform: Transform = IDENTITY
     quantity: str = ""
-    measures: Mapping[str, Measure] | None = None
+    measures: Mapping[Any, Measure] | None = None
+
+
+def one_predictor(
+    number: int, eta: Floats, extra: Floats, rows: Rows
+) -> tuple[Floats, Floats, Floats]:
+    """The `Measure` that is one of several linear predictors."""
+    slopes = np.zeros(eta.shape)
+    slopes[number] = 1
+    return eta[number], slopes, np.zeros((eta.shape[1], len(extra)))
+
+
+def predictor_scale(scale: Scale, number: int) -> Scale:
+    """Apply a scale to one of several linear predictors."""
+    return replace(scale, measures={None: partial(one_predictor, number)})

@@ -25,6 +25,10 @@ def binomial_variance(mu: Floats) -> Floats:
     return mu * (1 - mu)
 
 
+def beta_variance(mu: Floats) -> Floats:
+    return mu * (1 - mu)
+
+
 def negative_binomial_variance(theta: float, mu: Floats) -> Floats:
     return mu + mu**2 / theta
 
@@ -99,6 +103,16 @@ def negative_binomial_loglik(
     return float(weights @ (ways - theta * np.log1p(mu / theta) + xlogy(y, mu / (mu + theta))))
 
 
+def tweedie_grid(power: float, y: Floats, dispersion: Floats | float) -> tuple[Floats, Floats]:
+    """The first of 81 numbers of gamma amounts that could make each response, and their stride.
+
+    Their chances form a bell, which this coarse grid sums to rounding error.
+    """
+    likeliest = y ** (2 - power) / (dispersion * (2 - power))
+    stride = np.maximum(1, np.floor(0.5 * np.sqrt(likeliest * (power - 1))))
+    return np.maximum(1, np.rint(likeliest) - 40 * stride), stride
+
+
 def tweedie_loglik(
     power: float, y: Floats, mu: Floats, weights: Floats, dispersion: float
 ) -> float:
@@ -108,10 +122,7 @@ def tweedie_loglik(
     positive = y > 0
     logs, amount = -rate, y[positive]
     base = np.log(rate[positive]) + shape * np.log(amount / scale[positive])
-    # The terms form a bell around this count, which a coarse grid sums to rounding error.
-    likeliest = amount ** (2 - power) / (dispersion * (2 - power))
-    stride = np.maximum(1, np.floor(0.5 * np.sqrt(likeliest * (power - 1))))
-    first = np.maximum(1, np.rint(likeliest) - 40 * stride)
+    first, stride = tweedie_grid(power, amount, dispersion)
     total = np.full(len(amount), -np.inf)
     for steps in np.arange(81.0).reshape(9, 9, 1):
         counts = first + steps * stride

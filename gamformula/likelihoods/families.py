@@ -49,6 +49,8 @@ class Family:
         The shape of a negative binomial family. On a fit's family it is the estimate.
     power
         The power of the mean in the variance function, where it is one.
+    df
+        The degrees of freedom of a t family. On a fit's family they are the estimate.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class Family:
     theta: float | None = None
     power: float | None = None
     chances: Callable[[Floats, Floats, Floats, float], Floats] | None = None
+    df: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", as_link(self.link))
@@ -84,7 +87,9 @@ class Family:
         if self.theta is not None:
             shown += f", theta={self.theta:.5g}"
         if self.name == "tweedie":
-            shown += f", power={self.power:g}"
+            shown += f", power={self.power:g}" if self.power else ", power=None"
+        if self.df is not None:
+            shown += f", df={self.df:.5g}"
         if self.name == "quasi":
             shown += f", variance={_VARIANCES_BY_POWER[self.power]!r}"
         return f"{self.name}({shown})"
@@ -272,19 +277,22 @@ def negative_binomial(theta: float | None = None, link: LinkLike = "log") -> Fam
     )
 
 
-def tweedie(power: float = 1.5, link: LinkLike = "log") -> Family:
+def tweedie(power: float | None = 1.5, link: LinkLike = "log") -> Family:
     """The Tweedie family, whose variance is the dispersion times a power of the mean.
 
     Parameters
     ----------
     power
-        At least 1. Between 1 and 2 the response may be exactly zero, and there is an AIC.
+        At least 1. Between 1 and 2 the response may be exactly zero, and there is an AIC. With
+        None it is estimated, between 1.01 and 1.99, and `fit.power` is the estimate.
 
     Examples
     --------
     >>> gf.tweedie(1.5)
     tweedie(link='log', power=1.5)
     """
+    if power is None:
+        return replace(_power_family("tweedie", link, 1.5), power=None)
     if not (isinstance(power, Real) and 1 <= power < np.inf):
         raise GamformulaError(f"The power of a Tweedie family must be at least 1, not {power!r}.")
     family = _power_family("tweedie", link, float(power))
@@ -299,14 +307,45 @@ def tweedie(power: float = 1.5, link: LinkLike = "log") -> Family:
     )
 
 
+def beta(link: LinkLike = "logit") -> Family:
+    """The beta family, for proportions strictly between 0 and 1. Its precision is estimated.
+
+    Examples
+    --------
+    >>> gf.beta("probit")
+    beta(link='probit')
+    """
+    variance, deviance = densities.beta_variance, densities.binomial_deviance
+    return Family("beta", as_link(link), variance, deviance, mean_range=(0, 1))
+
+
+def student_t(link: LinkLike = "identity", df: float | None = None) -> Family:
+    """The t family, `family="t"`, for errors with heavy tails. Its scale is estimated.
+
+    Parameters
+    ----------
+    df
+        The degrees of freedom. If they are not given, `fit.family.df` is their estimate.
+
+    Examples
+    --------
+    >>> gf.student_t(df=4)
+    t(link='identity', df=4)
+    """
+    if df is not None and not (isinstance(df, Real) and 0 < df < np.inf):
+        raise GamformulaError(f"df must be a positive number, or None to estimate it, not {df!r}.")
+    return _power_family("t", link, 0, df=df and float(df))
+
+
 FAMILIES: dict[str, Callable[..., Family]] = {
     maker.__name__: maker
     for maker in (
         *(gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial, tweedie),
-        *(quasi, quasibinomial, quasipoisson),
+        *(quasi, quasibinomial, quasipoisson, beta),
     )
-}
+} | {"t": student_t}
 _OTHER_SPELLINGS = {"nb": "negative_binomial", "negbin": "negative_binomial", "normal": "gaussian"}
+_OTHER_SPELLINGS |= {"betar": "beta", "scat": "t", "student_t": "t"}
 
 
 @cache

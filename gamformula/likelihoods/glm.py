@@ -249,7 +249,8 @@ class Glm(RowLikelihood):
     def typical_eta(self) -> float:
         return self._typical
 
-    def _first_eta(self) -> Floats:
+    def first_eta(self) -> Floats:
+        """A valid linear predictor that nearly fits each row."""
         if self._canonical == "logit" and self.weights is None and self._is_binary:
             return (2 * self.y - 1) * np.log(3)
         eta = self.family.link.link(self._shrunken())
@@ -258,10 +259,10 @@ class Glm(RowLikelihood):
         return eta if valid.all() else np.where(valid, eta, self._typical)
 
     def start_weights(self) -> Floats | None:
-        return self.prior * self._unweighted(self.y, self._first_eta())[2]
+        return self.prior * self._unweighted(self.y, self.first_eta())[2]
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
-        eta, start = self._first_eta(), np.zeros(design.width)
+        eta, start = self.first_eta(), np.zeros(design.width)
         weights, pulls = np.empty((2, len(eta)))
         for rows in row_chunks(len(eta)):
             found = self.derivatives(eta[rows], start[:0], rows)

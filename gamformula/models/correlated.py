@@ -49,6 +49,7 @@ class GeeKind(GlmKind):
 
     name = "gee"
     title = "generalised estimating equations"
+    predictor_keywords = ()
     models_errors = "equations"
     figures = (qic,)
 

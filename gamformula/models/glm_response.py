@@ -15,12 +15,19 @@ from gamformula.likelihoods.families import Family
 from gamformula.likelihoods.glm import Glm
 
 
-def _refuse(rows: ModelFrame, family: Family, needs: str, y: Floats, bad: Flags) -> NoReturn:
+def _refuse(
+    rows: ModelFrame,
+    family: Family,
+    needs: str,
+    y: Floats,
+    bad: Flags,
+    advice: str = "Check the data, or choose another family.",
+) -> NoReturn:
     label = response_label(rows.recipe.formula)
     raise GamformulaError(
         f"The {family.name} family needs {needs}, but the response {label} is "
         f"{y[bad][0]:g} in row {rows.index[bad][0]} (rows like it: {np.count_nonzero(bad):,}). "
-        "Check the data, or choose another family."
+        + advice
     )
 
 
@@ -36,8 +43,8 @@ def read_response(rows: ModelFrame, family: Family) -> tuple[Floats, Floats | No
         if not proportions:
             raise GamformulaError(
                 f"The response {label} holds categories ({listing(response.levels)}), but the "
-                f'{family.name} family needs numbers. Use family="binomial", or gf.polr if they '
-                "are ordered."
+                f'{family.name} family needs numbers. Use family="binomial", gf.multinom, or '
+                "gf.polr if they are ordered."
             )
         if len(response.levels) < 2:
             raise GamformulaError(
@@ -56,6 +63,12 @@ def read_response(rows: ModelFrame, family: Family) -> tuple[Floats, Floats | No
         response = response.values[0]
     y = np.array(response, dtype=float)
     low, high = family.mean_range
+    if family.name == "beta":
+        counted = np.ones(len(y), dtype=bool) if weights is None else weights > 0
+        if (bad := counted & ((y <= 0) | (y >= 1))).any():
+            advice = 'If it can be exactly 0 or 1, use family="quasibinomial".'
+            _refuse(rows, family, "values strictly between 0 and 1", y, bad, advice)
+        return np.where(counted, y, 0.5), weights, None
     strict = (family.power or 0) >= 2 and not (family.name == "quasi" and family.power == 2)
     if y.min() < low or y.max() > high or (strict and y.min() == low):
         bad = (y < low) | (y > high) | (strict & (y == low))

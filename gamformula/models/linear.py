@@ -13,11 +13,14 @@ from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
 from gamformula.fitting.scales import Scale, Transform
 from gamformula.likelihoods.base import Likelihood
-from gamformula.likelihoods.families import Family, as_family, negative_binomial
+from gamformula.likelihoods.distributional import Parameters
+from gamformula.likelihoods.families import Family, as_family, negative_binomial, student_t, tweedie
 from gamformula.likelihoods.firth import Firth
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
 from gamformula.likelihoods.negative_binomial import NegativeBinomial
+from gamformula.models import distributional
+from gamformula.models.distributional import parameters_of
 from gamformula.models.glm_response import read_response, response_notes
 from gamformula.reports.numbers import aligned, p_value_text, significant
 from gamformula.reports.table import Table
@@ -45,12 +48,19 @@ class GlmKind(ModelKind):
     name = "glm"
     title = "generalised linear model"
     error_keywords: ClassVar[tuple[str, ...]] = ("correlation",)
+    predictor_keywords: ClassVar[tuple[str, ...]] = ("zero", "hurdle", "dispersion")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", as_family(self.family))
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         family = self.family
+        if (parameters := parameters_of(family, rows.recipe.formula)) is not None:
+            if self.firth:
+                raise GamformulaError(
+                    "firth=True needs a binomial or Poisson model of the mean alone."
+                )
+            return distributional.likelihood(rows, parameters)
         response = read_response(rows, family)
         estimates_theta = family.name == "negative_binomial" and family.theta is None
         smooths = [smooth for smooth, _ in rows.recipe.smooths]
@@ -69,7 +79,17 @@ class GlmKind(ModelKind):
         return NegativeBinomial.of(likelihood) if estimates_theta else likelihood
 
     def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
-        return response_notes(rows, cast(Glm, getattr(likelihood, "counts", likelihood)))
+        plain = getattr(likelihood, "plain", None) or getattr(likelihood, "counts", likelihood)
+        return response_notes(rows, cast(Glm, plain))
+
+    def parameters(self, model: FittedModel) -> Parameters | None:
+        """Those of the response's distribution, unless this is a generalised linear model."""
+        return parameters_of(self.family, model.call.formula)
+
+    def constants(self, model: FittedModel) -> dict[str, float]:
+        """The estimates of those that are one number for all rows."""
+        own = self.parameters(model)
+        return {k: v for k, (v, _) in distributional.constants(model, own).items()} if own else {}
 
     def check_partitions(self) -> None:
         if self.firth:
@@ -91,17 +111,23 @@ class GlmKind(ModelKind):
         link = self.family.link
         inverse = Transform(link.inverse, link.derivative, model.estimates.eta_range)
         mean = Scale() if link is LINKS["identity"] else Scale(inverse)
+        if (parameters := self.parameters(model)) is not None:
+            return distributional.scales(parameters, mean)
         return {"link": Scale(), "response": mean}
 
     def fitted_family(self, model: FittedModel) -> Family:
         if not model.conventions.holds_extra:
-            return self.family
+            found, link = self.constants(model), self.family.link
+            makers = {"theta": negative_binomial, "power": tweedie, "df": student_t}
+            made = (makers[k](link=link, **{k: v}) for k, v in found.items() if k in makers)
+            return next(made, self.family)
         return negative_binomial(float(np.exp(model.params[-1])), self.family.link)
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
         title, formula, *others = lines
         title = _additive(model, title) + (", with Firth's penalty" if self.firth else "")
-        power = f", power: {self.family.power:g}" if self.family.name == "tweedie" else ""
+        is_given = self.family.name == "tweedie" and self.family.power
+        power = f", power: {self.family.power:g}" if is_given else ""
         lines = [
             title,
             formula,
@@ -112,6 +138,8 @@ class GlmKind(ModelKind):
         return lines + others
 
     def summary(self, model: FittedModel) -> SummaryLayout:
+        if (parameters := self.parameters(model)) is not None:
+            return distributional.summary(model, parameters)
         null_df = model.nobs - model.recipe.intercept
         deviances = aligned([model.null_deviance, model.deviance], 5)
         dfs = [significant(df, 5) for df in (null_df, model.df_residual)]
@@ -132,7 +160,7 @@ class GlmKind(ModelKind):
         )
 
     def glance(self, model: FittedModel) -> dict[str, float]:
-        return _shares(model)
+        return self.constants(model) if self.parameters(model) else _shares(model)
 
 
 @dataclass(frozen=True)
@@ -176,8 +204,8 @@ class LmKind(ModelKind):
         return _shares(model) | {"sigma": _sigma(model)}
 
 
-def errors_given(**keywords: str | None) -> dict[str, str]:
-    """Those of `correlation=` and `dispersion=` that the user gave."""
+def given(**keywords: str | None) -> dict[str, str]:
+    """Those of these keywords that the user gave."""
     return {name: text for name, text in keywords.items() if text is not None}
 
 
@@ -204,6 +232,11 @@ def _residual_quantiles(solution: Solution) -> Table:
 
 class GlmFit(Fit, kind=GlmKind):
     """A generalised linear or additive model, as `glm` and `gam` return it."""
+
+    @property
+    def power(self) -> float | None:
+        """The power of the mean in the variance function; for `gf.tweedie(None)`, its estimate."""
+        return cast(Family, self.family).power
 
 
 class LmFit(GlmFit, kind=LmKind):
@@ -240,6 +273,9 @@ def glm(
     family: Any = "gaussian",
     firth: bool = False,
     correlation: str | None = None,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     **shared: Unpack[Shared],
 ) -> GlmFit:
     """Fit a generalised linear or additive model. `gam` is another name for this function.
@@ -254,6 +290,11 @@ def glm(
         Whether to penalise the likelihood as Firth does, so that every estimate is finite.
     correlation
         For a gaussian model, a pattern of correlation among the errors, as in `gls`.
+    zero, hurdle
+        For counts, a one-sided formula for the logit of an extra zero, or of a count above zero.
+    dispersion
+        A one-sided formula for the log of the gaussian standard deviation, the t scale, the gamma
+        or Tweedie dispersion, the beta precision or the negative binomial theta.
 
     Examples
     --------
@@ -261,7 +302,8 @@ def glm(
     >>> fit.coef.round(1).to_dict()
     {'(Intercept)': -1.1, 'smoke': 0.6}
     """
-    keywords = {**shared, **errors_given(correlation=correlation)}
+    others = given(correlation=correlation, zero=zero, hurdle=hurdle, dispersion=dispersion)
+    keywords = {**shared, **others}
     return fit_formula(GlmKind(family, firth), formula, data, keywords)
 
 

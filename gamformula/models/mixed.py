@@ -8,7 +8,8 @@ from gamformula.fit import as_fit
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import ModelKind
 from gamformula.fitting.pipeline import first_call, fit_with
-from gamformula.models.linear import GlmFit, GlmKind, LmFit, LmKind, errors_given
+from gamformula.formula.update import with_predictors
+from gamformula.models.linear import GlmFit, GlmKind, LmFit, LmKind, given
 from gamformula.solvers.problem import Problem
 
 MOST_POINTS = 100
@@ -57,7 +58,9 @@ class GlmerFit(GlmFit, kind=GlmerKind):
 
 def _fit(kind: ModelKind, formula: object, data: object, shared: Any, plain: str) -> Any:
     call, dataset = first_call(formula, data)
-    if not any(term.is_random for term in call.formula.terms):
+    if not any(
+        t.is_random for t in with_predictors(call.formula, kind.predictor_keywords, shared).terms
+    ):
         raise GamformulaError(
             f"{kind.name} needs a random-effect term, such as (1 | g). Without one, use gf.{plain}."
         )
@@ -96,7 +99,7 @@ def lmer(
     >>> fit.var_corr["sdcor"].round(2).tolist()
     [24.74, 5.92, 0.07, 25.59]
     """
-    keywords = {**shared, **errors_given(correlation=correlation)}
+    keywords = {**shared, **given(correlation=correlation)}
     return _fit(LmerKind(reml, ddf), formula, data, keywords, "lm")  # type: ignore[no-any-return]
 
 
@@ -107,6 +110,9 @@ def glmer(
     *,
     family: Any = "gaussian",
     n_agq: int = 1,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     **shared: Unpack[Shared],
 ) -> GlmerFit:
     """Fit a generalised linear mixed model by maximum likelihood.
@@ -122,6 +128,8 @@ def glmer(
     n_agq
         The number of points of adaptive quadrature, for a model with one effect in each group.
         One point is Laplace's approximation.
+    zero, hurdle, dispersion
+        As in `glm`. They may have bars too.
 
     Examples
     --------
@@ -131,4 +139,5 @@ def glmer(
     [-1.4, -0.99, -1.13, -1.58]
     """
     kind = GlmerKind(family, n_agq=n_agq)
-    return _fit(kind, formula, data, shared, "glm")  # type: ignore[no-any-return]
+    keywords = {**shared, **given(zero=zero, hurdle=hurdle, dispersion=dispersion)}
+    return _fit(kind, formula, data, keywords, "glm")  # type: ignore[no-any-return]

@@ -7,35 +7,24 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gamformula.arrays import Floats, Rows
 from gamformula.design.build import ModelFrame
-from gamformula.design.frames import as_frame
 from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError, Note, listing, one_of
 from gamformula.fit import Fit, fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
-from gamformula.fitting.scales import Scale, Transform
+from gamformula.fitting.scales import LOGISTIC, Scale
 from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.ordinal import LINKS, Ordinal, level_log_odds
 from gamformula.reports.numbers import significant
 from gamformula.reports.table import Table
-from gamformula.tools.predict import Uncertainty, predict
+from gamformula.tools.classes import predict_class
 from gamformula.tools.summary import wald_columns, with_aliased
 
 # The derivatives in the thresholds take rows times levels in memory.
 MAX_CELLS = 50_000_000
-_LOGISTIC = Transform(special.expit, lambda x: special.expit(x) * special.expit(-x))
-
-
-def _predict_class(model: FittedModel, newdata: Any, type: str, wanted: Uncertainty) -> pd.Series:
-    if wanted:
-        raise GamformulaError('se_fit= and interval= need type="response" or "link".')
-    chances = predict(model, None if newdata is None else as_frame(newdata), "response", wanted)
-    codes = np.where(chances.isna().any(axis=1), -1, chances.to_numpy().argmax(axis=1))
-    return pd.Series(pd.Categorical.from_codes(codes, chances.columns, ordered=True), chances.index)
 
 
 @dataclass(frozen=True)
@@ -48,7 +37,7 @@ class PolrKind(ModelKind):
     title = "ordered response model"
     absorbs_constant = True
     prediction_types = ("class", "response", "probs", "link", "terms")
-    own_predictions = ((("class",), _predict_class),)
+    own_predictions = ((("class",), partial(predict_class, True)),)
 
     def likelihood(self, rows: ModelFrame) -> Likelihood:
         link, response = one_of("link", self.link, LINKS), rows.response
@@ -101,7 +90,7 @@ class PolrKind(ModelKind):
 
         levels = enumerate(model.recipe.response_levels or ())
         measures = {name: partial(log_odds, code) for code, name in levels}
-        chances = Scale(_LOGISTIC, "Chance of each level", measures)
+        chances = Scale(LOGISTIC, "Chance of each level", measures)
         return {"response": chances, "probs": chances, "link": Scale()}
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:

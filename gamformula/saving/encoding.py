@@ -56,11 +56,14 @@ def _alike(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def _family(name: str, link: Link, theta: float | None, power: float | None) -> Family:
+def _family(
+    name: str, link: Link, theta: float | None, power: float | None, df: float | None = None
+) -> Family:
     variance = {None: "mu(1-mu)", 0.0: "constant", 1.0: "mu", 2.0: "mu^2", 3.0: "mu^3"}.get(power)
     options: dict[str, dict[str, Any]] = {
         "negative_binomial": {"theta": theta},
         "tweedie": {"power": power},
+        "t": {"df": df},
         "quasi": {"variance": variance},
     }
     return FAMILIES[name](link=link, **options.get(name, {}))
@@ -70,7 +73,10 @@ def _built_in(value: Family | Link) -> Parts | None:
     """How to make a family or a link again, unless it is the user's own."""
     parts: Parts = ("link", {"name": value.name})
     if isinstance(value, Family):
-        parts = "family", {key: getattr(value, key) for key in ("name", "link", "theta", "power")}
+        parts = (
+            "family",
+            {key: getattr(value, key) for key in ("name", "link", "theta", "power", "df")},
+        )
     try:
         return parts if _alike(value, _MAKERS[parts[0]](**parts[1])) else None
     except (KeyError, GamformulaError):

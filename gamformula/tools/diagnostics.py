@@ -109,7 +109,10 @@ def vif(model: FittedModel) -> Table:
     if model.estimates.aliased.any():
         aliased = listing(model.index(np.flatnonzero(model.estimates.aliased)))
         raise GamformulaError(f"The inflation is infinite: {aliased} is aliased. Drop it first.")
-    bars = [term.label for term in model.recipe.bars]
-    terms = {label: at for label, at in model.recipe.term_columns.items() if label not in bars}
+    terms = {
+        label: at
+        for label, at in model.recipe.tested.items()
+        if at[0] < len(model.recipe.fixed_names)
+    }
     table = variance_inflation(model.covariance, terms)
     return Table(table, "Generalised variance inflation factors")

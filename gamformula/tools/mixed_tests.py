@@ -102,7 +102,7 @@ class _Tests:
     def of_term(self, label: str, model: FittedModel | None = None) -> list[float]:
         """The same for a whole term. A smooth has the test that the summary gives it."""
         self.model = model = model or self.model
-        columns = model.estimable(model.recipe.term_columns[label])
+        columns = model.estimable(model.recipe.tested[label])
         if np.isin(columns, model.parametric).all():
             return self.of_weights(hypotheses.of_columns(model, columns))
         own = [(s.label, at) for s, at in model.recipe.smooths if np.isin(at, columns).any()]
@@ -148,12 +148,12 @@ class _Tests:
 
 
 def _fixed_terms(model: FittedModel) -> list[FormulaTerm]:
-    labels = model.recipe.term_columns
+    labels = model.recipe.tested
     return [t for t in model.call.formula.terms if t.label in labels and not t.is_random]
 
 
 def _ratios(tests: _Tests, kind: int) -> dict[str, list[float]]:
-    terms, columns = _fixed_terms(tests.model), tests.model.recipe.term_columns
+    terms, columns = _fixed_terms(tests.model), tests.model.recipe.tested
     fits: dict[frozenset[str], Solution] = {}
 
     def without(labels: Sequence[str]) -> Solution:
@@ -204,7 +204,7 @@ def _single_terms(tests: _Tests, base: Solution, others: Mapping[str, Solution])
 @np.errstate(all="ignore")
 def drop1(model: FittedModel, labels: Sequence[str], test: str | None) -> Table:
     """Test each of these terms by dropping it."""
-    bars, columns = {term.label for term in model.recipe.bars}, model.recipe.term_columns
+    bars, columns = {term.label for term in model.recipe.bars}, model.recipe.tested
     tests = _Tests.read(model, test, of_variances=not bars.isdisjoint(labels))
     if tests.test == "LRT":
         smaller = {label: tests.without(columns[label], f"without {label}") for label in labels}

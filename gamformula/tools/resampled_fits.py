@@ -79,13 +79,18 @@ def response_columns(rows: ModelFrame, likelihood: Likelihood) -> dict[str, Any]
     """A likelihood's response, in the form that the response of the fitted rows has."""
     columns: dict[str, Any] = dict(likelihood.response())
     given = rows.response
-    if isinstance(given, Matrix) and len(given.values) == 2:
+    if isinstance(given, Matrix) and len(given.values) == 2 and "y" in columns:
         trials = given.values.sum(axis=0)
         successes = np.round(columns["y"] * trials, 9)
         return {"successes": successes, "failures": trials - successes}
+    if isinstance(given, Matrix) and len(given.values) == len(columns) > 1:
+        return {
+            name: np.round(own, 9) for name, own in zip(given.levels, columns.values(), strict=True)
+        }
     if "level" in columns and isinstance(given, Factor):
         levels = pd.Index(given.levels)
-        return {"level": pd.Categorical.from_codes(columns["level"].astype(int), levels, True)}
+        codes, ordered = columns["level"].astype(int), not rows.recipe.predictors
+        return {"level": pd.Categorical.from_codes(codes, levels, ordered)}
     return columns
 
 

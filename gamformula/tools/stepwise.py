@@ -72,7 +72,7 @@ class _Judge:
         fit, move = self.fit, self.moves[number]
         if self.by_likelihood:
             return self._by_likelihood(move)
-        base, columns = fit.data.tested, fit.recipe.term_columns
+        base, columns = fit.data.tested, fit.recipe.tested
         try:
             if move.joining:
                 joined = refit(fit, move.applied(fit.call.formula)).solution

@@ -1,5 +1,7 @@
 """The summary of a fit, and its figures as tidy tables."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -31,6 +33,7 @@ def _heading(model: FittedModel) -> str:
     if call.search is not None and call.search.time is None:
         title = f"adaptive splines in a {title}"
     lines = [title[0].upper() + title[1:], f"Formula: {call.formula.text}"]
+    lines += [f"{name.title()}: ~ {other.text[1:]}" for name, other in call.formula.others]
     for name in (*SIDES, "correlation", "dispersion"):
         if (given := call.keywords.get(name)) is not None:
             lines.append(f"{name.title()}: {given if isinstance(given, str) else 'given'}")
@@ -66,6 +69,26 @@ def with_aliased(model: FittedModel, table: Table) -> Parts:
     return [table] if len(table) else []
 
 
+def by_predictor(model: FittedModel, titles: Mapping[str, str]) -> Parts | None:
+    """Print the coefficients of each of several linear predictors under its own title."""
+    recipe, shown = model.recipe, model.parametric
+    owners = np.zeros(len(recipe.names), dtype=np.intp)
+    owners[recipe.constants] = [j for j, own in enumerate(recipe.predictors) if own.intercept] or 0
+    for term, span in zip(recipe.terms, recipe.spans, strict=True):
+        owners[span] = recipe.predictor_of(term)
+    tables = [
+        Table(wald_columns(model, shown[owners[shown] == j]), f"{titles[own.name]}:")
+        for j, own in enumerate(recipe.predictors)
+    ]
+    return [table for table in tables if len(table)] if tables else None
+
+
+def likelihood_line(model: FittedModel) -> str:
+    """The line that closes a summary."""
+    figures = f"Log-likelihood: {significant(model.loglik, 5)} on {significant(model.edf)} df"
+    return f"{figures}, AIC: {significant(model.aic, 5)}"
+
+
 def null_tests(model: FittedModel) -> Tests:
     """Test the model against that with no terms."""
     if (
@@ -81,7 +104,7 @@ def null_tests(model: FittedModel) -> Tests:
         return {"Likelihood ratio": (drop, df, float(chi_squared_tail(drop, df)))}
     robust = model.is_robust and not model.estimates.curves
     tester = Tester("Wald" if robust else "LRT", model.covariance_of)
-    step = tester.between(model.null, model.data.tested, np.arange(int(model.recipe.intercept)))
+    step = tester.between(model.null, model.data.tested, model.recipe.constants)
     with np.errstate(all="ignore"):
         statistic = float(np.float64(step.statistic) / (1 if robust else model.dispersion))
     if (
@@ -148,9 +171,7 @@ def summary(model: FittedModel) -> Summary:
     values = np.array([*found.values()], float).reshape(-1, 3)
     columns = ["statistic", "df", "p_value"]
     tests = Table(values, "Tests against no terms:", index=list(found), columns=columns)
-    if (closing := layout.closing) is None:
-        figures = f"Log-likelihood: {significant(model.loglik, 5)} on {significant(model.edf)} df"
-        closing = [f"{figures}, AIC: {significant(model.aic, 5)}"]
+    closing = [likelihood_line(model)] if layout.closing is None else layout.closing
     parts = [_heading(model), *layout.opening]
     parts += with_aliased(model, coefficients) if layout.body is None else layout.body
     parts += [smooths] if len(smooths) else []

@@ -11,7 +11,8 @@ from gamformula.errors import GamformulaError, listing, one_of, warn
 from gamformula.fitting.call import is_grouping
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pipeline import refit
-from gamformula.formula.terms import Formula
+from gamformula.formula.nodes import Dot
+from gamformula.formula.terms import Formula, read_sides
 from gamformula.formula.update import addable, droppable, update_formula, with_terms
 from gamformula.inference import term_tables
 from gamformula.inference.comparison import TESTS, Step, Tester
@@ -109,7 +110,7 @@ def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
     title, named = analysis_title(model), f"Model: {model.call.formula.text}"
     if kind == 1:
         random = [term.label for term in grouped_effects(model.recipe)]
-        frame = term_tables.sequential(model.data.tested, model.recipe.term_columns, tester, random)
+        frame = term_tables.sequential(model.data.tested, model.recipe.tested, tester, random)
         order = "Terms added sequentially (first to last)"
         if random:
             order += f"\nEvery model has {listing(random)}, and each of those is tested last."
@@ -122,7 +123,7 @@ def anova(model: FittedModel, test: str | None, type: int | str) -> Table:
 
 
 def _marginal_steps(model: FittedModel, kind: int, tester: Tester) -> dict[str, Step]:
-    everything, columns = np.arange(len(model.recipe.names)), model.recipe.term_columns
+    everything, columns = np.arange(len(model.recipe.names)), model.recipe.tested
     terms = {t.label: t for t in model.call.formula.terms if t.label in columns}
     steps = {}
     if kind == 3 and model.estimates.aliased.any():
@@ -152,7 +153,11 @@ def read_scope(model: FittedModel, scope: Scope) -> Formula:
         if not (isinstance(scope, Iterable) and all(isinstance(t, str) for t in scope)):
             raise GamformulaError('scope must be a formula such as "~ . + x", or a list of terms.')
         scope = " + ".join(scope) or "1"
-    return update_formula(model.call.formula, scope if "~" in scope else f"~ {scope}")
+    formula, text = model.call.formula, scope if "~" in scope else f"~ {scope}"
+    if Dot() not in read_sides(text)[1]:
+        # Further linear predictors that the scope does not name must not keep their terms.
+        formula = with_terms(formula, []) if formula.others else formula
+    return update_formula(formula, text)
 
 
 def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
@@ -170,7 +175,7 @@ def drop1(model: FittedModel, scope: Scope | None, test: str | None) -> Table:
     whole, everything = model.data.tested, np.arange(len(model.recipe.names))
     steps, alone = {}, []
     for label in labels:
-        others = np.delete(everything, model.recipe.term_columns[label])
+        others = np.delete(everything, model.recipe.tested[label])
         steps[label] = tester.within(whole, others, everything, f"without {label}")
         if _holds_smoothness(model):
             alone.append(restricted_to(model.solution, others))
@@ -191,7 +196,7 @@ def _pooled_drop1(model: FittedModel, labels: Sequence[str], test: str | None) -
             own = [drop1(member, [label], None) for member in model.members]
             rows.append(pooled_reports.penalised_test(model, label, own))
         else:
-            rows.append(pooled_reports.columns_test(model, model.recipe.term_columns[label]))
+            rows.append(pooled_reports.columns_test(model, model.recipe.tested[label]))
     if not (model.estimate_exists and model.estimates.converged):
         tester.notes.append(
             "Some of the pooled fits have no estimate, so these tests mean nothing."
