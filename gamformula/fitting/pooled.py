@@ -19,6 +19,7 @@ from gamformula.fitting.training_data import TrainingData
 from gamformula.inference.rubin import (
     PooledCurve,
     PooledUncertainty,
+    barnard_rubin,
     between_root,
     mean_root,
     total_covariance,
@@ -38,8 +39,8 @@ def _extents(each: Sequence[dict[str, Extent]]) -> dict[str, Extent]:
     def merged(own: list[Extent]) -> Extent:
         if any(extent.discrete for extent in own):
             return own[0]
-        marks = _mean([extent.marks for extent in own])
-        return replace(own[0], marks=marks, typical=float(marks[2]))
+        marks, typical = _mean([e.marks for e in own]), _mean([e.typical for e in own])
+        return replace(own[0], marks=marks, typical=typical)
 
     return {name: merged([extents[name] for extents in each]) for name in each[0]}
 
@@ -61,6 +62,7 @@ _RULES: dict[str, Callable[[Sequence[Any]], Any]] = {
     **dict.fromkeys(_AVERAGED, _mean),
     **dict.fromkeys(_SHARED, lambda values: values[0]),
     "extents": _extents,
+    "centres": _extents,
     "effect_factors": _effect_factors,
     "footnotes": _footnotes,
 }
@@ -106,6 +108,33 @@ class PooledModel(FittedModel):
         is_written = len(self.params) <= MOST_DENSE and not self.recipe.bars
         root = within.full_factor() if is_written else within.factor()
         return PooledUncertainty(np.hstack([root, between]), m, max(self.df_residual, 1.0))
+
+
+def single_fits(model: FittedModel) -> list[FittedModel]:
+    """A pooled model's members, with whatever it counts as zero; or else the model alone."""
+    return [
+        replace(member, estimates=replace(member.estimates, recipe=model.recipe))
+        if model.recipe.excluded
+        else member
+        for member in model.members
+    ] or [model]
+
+
+def over_frames(
+    model: FittedModel, compute: Callable[[FittedModel], tuple[Floats, Floats]]
+) -> tuple[Floats, Floats, Floats]:
+    """Give the values and variances that a fit computes, with their degrees of freedom.
+
+    This pools what the parameters alone do not give, such as survival under a baseline hazard.
+    """
+    if not model.members:
+        values, variances = compute(model)
+        return values, variances, np.full(values.shape, np.inf)
+    found, m = np.array([compute(member) for member in single_fits(model)]), len(model.members)
+    (values, within), between = found.mean(axis=0), (1 + 1 / m) * found[:, 0].var(axis=0, ddof=1)
+    total = within + between
+    share = between / np.where(total > 0, total, 1)
+    return values, total, barnard_rubin(share, m, max(model.df_residual, 1.0))
 
 
 def _naming(numbers: Sequence[int]) -> str:
