@@ -236,12 +236,12 @@ class _Builder:
         for node in layout.inputs + layout.strata:
             values[node.label] = self._evaluator(node).variable(node)
         for node in (node for part in self.formula.parts.values() for node in part.offsets):
-            values[node.label] = self.learner.variable(node, broadcast=True)
+            values[node.label] = self._evaluator(node).variable(node, broadcast=True)
         if specification.offset is not None:
             values["offset="] = read_side("offset", specification.offset, self.learner)
         read = tuple(name for name in self.learner.memory.kinds if name in self.columns)
         if (response := self.formula.response) is not None:
-            values[response.label] = self.learner.variable(response)
+            values[response.label] = self._evaluator(response).variable(response)
             values |= follow_up(values[response.label])
         if layout.cluster is not None:
             values[layout.cluster.label] = self.aside.variable(layout.cluster)

@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from gamformula.arrays import Floats
 from gamformula.design.flags import as_flags
 from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.nodes import Call, Node
@@ -47,6 +48,17 @@ def check_variables(
                 f"In {call.label}: {node.label} is one number, not a variable to smooth."
                 + (f" Name its option, as in {options[0]} = {node.label}." if options else "")
             )
+
+
+def smoothing_parameters(given: object) -> Floats:
+    """Read the values of `sp`. As in mgcv, a negative one is left to the data, and becomes NaN."""
+    try:
+        values = np.array(given, dtype=float).ravel()
+    except (TypeError, ValueError):
+        values = np.array([np.inf])
+    if np.isinf(values).any() or np.asarray(given, dtype=object).ndim > 1:
+        raise GamformulaError(f"sp must be finite numbers, not {given!r:.60}.")
+    return np.where(values < 0, np.nan, values)
 
 
 @dataclass(frozen=True)

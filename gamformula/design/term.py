@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from gamformula.arrays import Floats
+from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import Block
 from gamformula.design.values import Value
 from gamformula.formula.nodes import Node
@@ -26,6 +26,12 @@ class Smooth:
         The degrees of freedom asked for, or None where smoothness is chosen from the data.
     smoother
         For a smooth with no basis: what fits its nonlinear part. Its columns are its linear part.
+    sp, id, shape, balanced
+        As `given`, `id`, `shape` and `balanced` of a `Penalty`.
+    has_coefficients
+        Whether its coefficients are reported, as those of `ridge()` are.
+    log_volume
+        The log-determinant of its unpenalised functions' products, in mgcv's parameters.
     """
 
     label: str
@@ -34,6 +40,12 @@ class Smooth:
     penalties: Floats
     df: float | None = None
     smoother: Smoother | None = None
+    sp: Floats | None = None
+    id: str | None = None
+    shape: Floats | None = None
+    balanced: Integers | None = None
+    has_coefficients: bool = False
+    log_volume: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

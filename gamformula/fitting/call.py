@@ -8,15 +8,18 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from gamformula.arrays import Integers
 from gamformula.design.build import ModelFrame, Specification, nodes_to_capture
 from gamformula.design.environment import Environment, capture
 from gamformula.design.evaluate import side_node
 from gamformula.design.frames import is_data
 from gamformula.design.matrix import Design
+from gamformula.design.term import Smooth
 from gamformula.errors import GamformulaError, Note, fraction, one_of, whole_number
 from gamformula.fitting.error_models import error_variables, is_weight_matrix
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.search_options import Search
+from gamformula.fitting.tuning import remaining_sp
 from gamformula.formula.nodes import Call, Member, Name, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called
 from gamformula.formula.update import with_terms
@@ -89,6 +92,20 @@ class LikelihoodMaker:
         )
 
 
+def penalty_of(smooth: Smooth, columns: Integers) -> Penalty:
+    """The penalty of a smooth that has these columns."""
+    return Penalty(
+        smooth.label,
+        columns,
+        smooth.penalties,
+        smooth.df,
+        given=smooth.sp,
+        id=smooth.id,
+        shape=smooth.shape,
+        balanced=smooth.balanced,
+    )
+
+
 def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
     """Pair the design and its penalties with the likelihood."""
     penalties, smoothers = [], []
@@ -97,7 +114,7 @@ def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
             inputs = rows.smoother_inputs[smooth.label]
             smoothers.append(SmootherTerm(smooth.label, columns, inputs, smooth.smoother))
         elif len(smooth.penalties):
-            penalties.append(Penalty(smooth.label, columns, smooth.penalties, smooth.df))
+            penalties.append(penalty_of(smooth, columns))
     likelihood, recipe = kind.likelihood(rows), rows.recipe
     bars = tuple(
         BarColumns(
@@ -164,10 +181,10 @@ class ModelCall:
         self, formula: Formula, columns: Collection[Any], keywords: Mapping[str, Any] | None = None
     ) -> "ModelCall":
         """The call with another formula or shared keywords. New names come from the caller."""
-        merged = dict(self.keywords)
+        merged = {**self.keywords, "sp": remaining_sp(self.keywords["sp"], formula)}
         for name, value in (keywords or {}).items():
             # Later changes to the user's arrays must not reach the fit.
-            is_array = name in (*SIDES, "contrasts", "start")
+            is_array = name in (*SIDES, "contrasts", "start", "sp", "knots")
             merged[name] = copy.deepcopy(value) if is_array else value
         env, formula = merged.pop("env", None), _as_r_labels_it(formula)
         nodes = nodes_to_capture(formula, columns, *_sides(merged, self.robust))
@@ -194,7 +211,7 @@ class ModelCall:
         )
         return Control(
             None if algorithm is None else one_of("algorithm", algorithm, ALGORITHMS),
-            one_of("smoothing", smoothing, ("REML", "GCV")),
+            one_of("smoothing", smoothing, ("REML", "ML", "GCV")),
             None if max_iter is None else whole_number("max_iter", max_iter),
             None if tol is None else fraction("tol", tol),
         )

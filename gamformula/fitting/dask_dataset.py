@@ -19,6 +19,7 @@ from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.dataset import Dataset, Posed
 from gamformula.fitting.error_models import has_errors
 from gamformula.fitting.keywords import SIDES
+from gamformula.fitting.tuning import tuned
 from gamformula.formula.terms import called
 from gamformula.solvers.distributed import (
     DistributedProblem,
@@ -301,9 +302,9 @@ class DaskDataset(Dataset):
             _Counted(n_omitted),
             (sketch.frame, learnt.rows),
         )
-        problem = DistributedProblem.of(empty, partitions, nobs, sums)
+        problem, idle = tuned(DistributedProblem.of(empty, partitions, nobs, sums), call.keywords)
         notes = _merged((each.notes for each in facts), learnt.notes, sketch.is_whole)
-        return cast(ModelFrame, absent), problem, notes
+        return cast(ModelFrame, absent), problem, (*notes, *idle)
 
     def _frames(self, reader: Reader) -> list[Any]:
         """The partitions, shuffled if need be so that no stratum lies in two."""

@@ -13,6 +13,7 @@ from gamformula.design.recipe import Recipe
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.error_models import has_errors, with_errors
+from gamformula.fitting.tuning import tuned
 from gamformula.lazy import cached_property
 from gamformula.solvers.problem import Problem
 
@@ -123,8 +124,8 @@ class Dataset:
             if call.unknown_names(self.columns):
                 build(call.specification(kind), self.whole(), rows, recipe)
             raise
-        problem = problem_of(kind, built)
-        notes = (*built.notes, *kind.notes(built, problem.likelihood))
+        problem, idle = tuned(problem_of(kind, built), call.keywords)
+        notes = (*built.notes, *idle, *kind.notes(built, problem.likelihood))
         if kind.models_errors or has_errors(call.keywords):
             problem = with_errors(
                 problem, built, call.keywords, len(self.frame), kind.models_errors

@@ -16,6 +16,10 @@ class Shared(TypedDict, total=False):
     na_action: str
     contrasts: Mapping[str, Any] | None
     smoothing: str
+    select: bool
+    gamma: float
+    sp: Any
+    knots: Mapping[str, Any] | None
     algorithm: str | None
     start: Any
     max_iter: int | None
@@ -27,6 +31,8 @@ class Shared(TypedDict, total=False):
 DEFAULTS: dict[str, Any] = dict.fromkeys(Shared.__annotations__) | {
     "na_action": "omit",
     "smoothing": "REML",
+    "select": False,
+    "gamma": 1.0,
     "trusted": True,
 }
 # The keywords that may give a value for each row.
@@ -43,7 +49,13 @@ na_action
 contrasts
     For a factor's name: "treatment", "sum", "helmert", "poly" or a matrix.
 smoothing
-    "REML" or "GCV": how smooths with no `df` get their smoothness.
+    "REML", "ML" or "GCV": how smooths with no `df` get their smoothness.
+select, gamma
+    Whether those smooths may shrink to nothing; and a number above 1 to make them smoother.
+sp
+    Their smoothing parameters, in the order or under the names of `fit.sp`. -1 is chosen.
+knots
+    For a smoothed variable's name: its knots, or the two ends of its period or range.
 algorithm
     "newton", "delta", "delta-intercept", "backfit" or "local"; by default, what suits the terms.
 start, max_iter, tol
@@ -56,7 +68,7 @@ trusted
 """
 # What to write in place of R's keywords.
 R_KEYWORDS = {
-    "method": 'Use smoothing="REML" or "GCV" for smooths, and ties= for a Cox model.',
+    "method": 'Use smoothing="REML", "ML" or "GCV" for smooths, and ties= for a Cox model.',
     "control": "Use max_iter= and tol=.",
     "maxit": "Use max_iter=.",
     "epsilon": "Use tol=.",
@@ -78,7 +90,8 @@ def with_shared_keywords(function: F) -> F:
     signature = inspect.signature(function)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     kind = inspect.Parameter.KEYWORD_ONLY
-    shared = [inspect.Parameter(name, kind, default=value) for name, value in DEFAULTS.items()]
+    names = [name for name in DEFAULTS if name not in signature.parameters]
+    shared = [inspect.Parameter(name, kind, default=DEFAULTS[name]) for name in names]
     function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
     doc = inspect.cleandoc(function.__doc__ or "")
     function.__doc__ = doc.replace("Examples\n", _SHARED_DOC + "Examples\n", 1)

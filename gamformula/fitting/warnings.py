@@ -13,7 +13,7 @@ FLAT = 1e12
 
 def undersmoothed(solution: Solution) -> list[Note]:
     """For a fit to clusters whose smoothness was chosen as if the rows were independent."""
-    if not (chosen := [p.label for p in solution.posed.penalties if p.df is None]):
+    if not (chosen := [p.label for p in solution.posed.penalties if p.is_chosen]):
         return []
     text = (
         f"The smoothness of {listing(chosen)} was chosen as if the rows were independent, so it "

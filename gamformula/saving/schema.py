@@ -53,6 +53,7 @@ from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.mixed_summary import variance_method
 from gamformula.tools.new_rows import blind_spots, column_means
 from gamformula.tools.random_effects import conditional_errors, effect_factors
+from gamformula.tools.smoothness import smoothing_parameters, smoothing_score
 from gamformula.tools.summary import footnotes, summary
 from gamformula.tools.term_pictures import Layout, term_layouts
 from gamformula.tools.typical_values import extents
@@ -77,13 +78,14 @@ CALL = Record(ModelCall, "formula robust search")
 ESTIMATES = Record(
     Estimates,
     "recipe conventions labels params aliased diverging curves converged history eta_range notes "
-    "steps",
+    "steps searches",
 )
 # Those of every fit. A `ModelKind` lists its own.
 FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if type(each) is Figure]
 FIGURES += [smoothness_covariance]
 FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
 FIGURES += [effect_factors, conditional_errors, variance_method, correlation]
+FIGURES += [smoothing_parameters, smoothing_score]
 RECORDS = {
     "formula": Record(Formula, "text response terms offsets intercept removed notes others"),
     "formula term": Record(FormulaTerm, "variables predictor"),

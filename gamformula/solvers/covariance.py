@@ -193,6 +193,12 @@ class Inverse(Covariance):
 
     log_determinant: float = np.nan
 
+    def placed(self, positions: Integers, size: int) -> "Inverse":
+        """The same within a larger matrix of zeros."""
+        root = np.zeros((size, self.root.shape[1]))
+        root[positions] = self.root
+        return Inverse(root, self.mapped(root, positions).swept, self.log_determinant)
+
 
 @dataclass(frozen=True, eq=False)
 class Factorisation:

@@ -15,7 +15,6 @@ from gamformula.solvers.conditioning import (
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.newton import maximise
 from gamformula.solvers.problem import Control, Problem
-from gamformula.solvers.reml_theta import with_reml_theta
 from gamformula.solvers.smoothness import climb_and_smooth
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.start import starting_point
@@ -51,6 +50,4 @@ def solve_jointly(problem: Problem, control: Control, start: Floats | None = Non
     ascent = climb(working, theta, control, evaluation=evaluation, reference=reference)
     if control.max_iter is None and is_stuck(ascent):
         ascent = along_barrier(ascent.problem) or ascent
-    if working.penalties:
-        ascent = with_reml_theta(ascent, control)
     return Solution(problem, control, ascent, found.coordinates, found.inexact)

@@ -224,7 +224,9 @@ class DistributedProblem(Problem):
         return run(level)[0][0]
 
     def derive(self, change: Change) -> Problem:
-        own = replace(self.empty, penalties=self.penalties, intercept=self.intercept)
+        own = replace(
+            self.empty, penalties=self.penalties, intercept=self.intercept, gamma=self.gamma
+        )
         with np.errstate(all="ignore"):
             empty = change(own)
         shape = _standing_in(empty, self.likelihood.response())

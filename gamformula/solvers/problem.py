@@ -41,6 +41,14 @@ class Penalty:
         Whether a solver must leave `lambdas` as they are.
     borrows
         Whether other terms hold some of its unpenalised columns, as in `x + s(x)`.
+    given
+        The lambdas that the user states, with NaN for any that is to be chosen.
+    id
+        Penalties with the same `id` have the same lambdas.
+    shape
+        Rows whose products with the coefficients may not be negative.
+    balanced
+        Rows of positions among `columns`. The coefficients of each row sum to zero.
     """
 
     label: str
@@ -50,6 +58,15 @@ class Penalty:
     lambdas: Floats | None = None
     held: bool = False
     borrows: bool = False
+    given: Floats | None = None
+    id: str | None = None
+    shape: Floats | None = None
+    balanced: Integers | None = None
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the data choose any of its lambdas."""
+        return self.df is None and (self.given is None or bool(np.isnan(self.given).any()))
 
     @property
     def penalised(self) -> Flags:
@@ -108,6 +125,8 @@ class Problem:
         Whether the covariance of its coefficients gets Kenward and Roger's adjustment.
     n_points
         The number of points by which random effects are integrated out; one is Laplace's method.
+    gamma
+        How many times each degree of freedom counts when smoothness is chosen.
     """
 
     in_memory: ClassVar[bool] = True
@@ -122,6 +141,7 @@ class Problem:
     reml: bool = True
     kenward_roger: bool = False
     n_points: int = 1
+    gamma: float = 1.0
 
     def parts(self, compute: Callable[["Problem"], T]) -> list[T]:
         """Compute something on each independent part of the rows."""
@@ -237,6 +257,10 @@ class Problem:
                         diagonals=penalty.diagonals[:, kept],
                         df=None if penalty.df is None else penalty.df - lost,
                         borrows=penalty.borrows or bool(lost),
+                        shape=None if penalty.shape is None else penalty.shape[:, kept],
+                        balanced=None
+                        if penalty.balanced is None
+                        else kept.cumsum()[penalty.balanced] - 1,
                     )
                 )
         for term in self.smoothers:

@@ -12,6 +12,8 @@ from gamformula.solvers.problem import Penalty, Problem
 
 # A lambda whose degrees of freedom are this near their target is left alone.
 DF_TOLERANCE = 1e-7
+# A lambda given as zero stands at this share of a moderate one, so that it has a logarithm.
+LEAST = 1e-20
 
 
 def _constant_information(
@@ -111,5 +113,8 @@ def meet_degrees_of_freedom(problem: Problem, theta: Floats, evaluation: Evaluat
             ratios = [diagonal[columns][row > 0] / row[row > 0] for row in penalty.diagonals]
             spectra = [np.sort(ratio[ratio > 0]) for ratio in ratios]
             lambdas = np.array([_lambda_for(each, 0.4 * len(each), None) for each in spectra])
+            if penalty.given is not None:
+                stated = np.maximum(penalty.given, LEAST * lambdas)
+                lambdas = np.where(np.isnan(stated), lambdas, stated)
         penalties.append(replace(penalty, lambdas=lambdas))
     return replace(problem, penalties=tuple(penalties))

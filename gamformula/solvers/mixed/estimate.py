@@ -14,6 +14,7 @@ from gamformula.solvers.conditioning import ROUNDING, Conditioned, condition
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.existence import Runaway
+from gamformula.solvers.lambdas import automatic, can_hold_extra
 from gamformula.solvers.mixed.copies import with_copies_apart, with_copies_together
 from gamformula.solvers.mixed.gaussian import Gaussian
 from gamformula.solvers.mixed.kenward_roger import with_kenward_roger
@@ -246,7 +247,7 @@ def _method(problem: Problem, control: Control, chosen: bool) -> Callable[[_Task
             'write the groups as s(g, bs="re").'
         )
     is_joint = chosen or bool(problem.smoothers) or not isinstance(likelihood, RowLikelihood)
-    if conventions.quadratic and not (chosen and control.smoothing != "REML"):
+    if conventions.quadratic and not (chosen and (control.smoothing, problem.gamma) != ("REML", 1)):
         return _by_sums
     if problem.n_points > 1 and (is_joint or sum(len(bar.effects) for bar in problem.bars) > 1):
         raise GamformulaError(
@@ -271,7 +272,7 @@ def solve_mixed(problem: Problem, control: Control, solve: Solver) -> Solution:
 
 def _with_smooths(problem: Problem, control: Control, solve: Solver) -> Solution:
     """Find the variances and any smooths' lambdas and curves, each in turn given the others."""
-    chosen = [n for n, p in enumerate(problem.penalties) if p.df is None and not p.held]
+    chosen = automatic(problem)
     method = _method(problem, control, bool(chosen))
     unit, standardisers = standardise(problem)
     if all(penalty.held for penalty in problem.penalties) and not problem.smoothers:
@@ -284,7 +285,7 @@ def _with_smooths(problem: Problem, control: Control, solve: Solver) -> Solution
         penalties = smooth.problem.penalties
         held = replace(unit, penalties=penalties, smoothers=(), offset=smooth.working.offset)
         held = held.holding_smoothness()
-        if chosen and held.likelihood.conventions.holds_extra:
+        if chosen and can_hold_extra(held):
             held = replace(held, likelihood=held.likelihood.holding(smooth.at.extra))
         found = method(_Task(problem, control, held, standardisers, chosen, start))
         assert found.variances is not None
