@@ -11,6 +11,8 @@ from types import FrameType
 from typing import TypeVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Modules whose decorators, such as `np.errstate`, stand between our functions and their callers.
+_WRAPPERS = ("functools", "contextlib", "numpy._core._ufunc_config")
 
 T = TypeVar("T")
 
@@ -54,7 +56,7 @@ def warn(message: str | Note) -> None:
     level = 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+        or frame.f_globals.get("__name__") in _WRAPPERS
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), GamformulaWarning, stacklevel=level)
