@@ -29,6 +29,7 @@ from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
 from gamformula.models.mixed import GlmerFit, LmerFit, glmer, lmer
 from gamformula.models.multinom import MultinomFit, multinom
 from gamformula.models.polr import PolrFit, polr
+from gamformula.models.rq import RqFit, rq
 from gamformula.models.searched import AdaptiveFit
 from gamformula.models.survreg import SurvregFit, survreg
 from gamformula.reports.summary import Summary
@@ -70,6 +71,7 @@ __all__ = [
     "PolrFit",
     "Profile",
     "ProportionalHazardsTest",
+    "RqFit",
     "SimulatedDf",
     "Smoother",
     "Summary",
@@ -111,6 +113,7 @@ __all__ = [
     "quasi",
     "quasibinomial",
     "quasipoisson",
+    "rq",
     "student_t",
     "survdiff",
     "survfit",

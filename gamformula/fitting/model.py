@@ -79,6 +79,8 @@ class ModelKind(LikelihoodMaker):
         model, new rows, the type, the `Uncertainty` and options; or of the model and the type.
     null_has_intercept
         Whether the model with no terms has an intercept even if the formula has none.
+    in_place_of_likelihood
+        If the estimate maximises none: what has none, and what to use.
     figures
         Results of its own that a saved fit must keep.
     plots
@@ -90,6 +92,7 @@ class ModelKind(LikelihoodMaker):
     own_predictions: ClassVar[OwnTypes] = ()
     own_residuals: ClassVar[OwnTypes] = ()
     null_has_intercept: ClassVar[bool] = False
+    in_place_of_likelihood: ClassVar[str] = ""
     figures: ClassVar[tuple[Figure[Any], ...]] = ()
     plots: ClassVar[tuple[tuple[str, Callable[..., Any]], ...]] = ()
 
@@ -127,6 +130,10 @@ class ModelKind(LikelihoodMaker):
     def needs_sandwich(self, model: "FittedModel") -> bool:
         """Whether the inverse information is no covariance of the estimate."""
         return model.conventions.estimating
+
+    def for_sandwich(self, solution: Solution) -> Solution:
+        """The solution with the information that is the bread of its sandwich."""
+        return solution
 
     def heading(self, model: "FittedModel", lines: list[str]) -> list[str]:
         """The first lines of a report, given the usual ones."""
@@ -352,9 +359,9 @@ class FittedModel:
         return read_design(self.call.robust, frame, self.call.environment, rows, units)
 
     def design_df_of(self, solution: Solution) -> float:
-        """The residual degrees of freedom that a survey leaves a model; NaN without one."""
+        """The residual degrees of freedom that a survey leaves, or that t uses; or else NaN."""
         if self.survey is None:
-            return np.nan
+            return solution.df_residual if self.conventions.uses_t else np.nan
         left = self.survey.df(solution.posed.row_weights) + 1 - solution.edf
         return left if left > 0 else 0.0
 
@@ -366,6 +373,7 @@ class FittedModel:
         """Our kind of covariance, for any model of the same rows."""
         if self.robust is None:
             return solution.covariance * solution.dispersion
+        solution = self.kind.for_sandwich(solution)
         if self.survey is not None:
             return self.survey.covariance(solution)
         robust = self.robust
@@ -461,6 +469,7 @@ class FittedModel:
     def t_df(self) -> float:
         """The degrees of freedom of intervals: t for least squares, and normal otherwise."""
         exact = self.conventions.least_squares and not self.recipe.bars
+        exact = exact or self.conventions.uses_t
         by_design = self.is_survey and self.conventions.models_mean
         return self.df_residual if exact or by_design else np.inf
 

@@ -37,7 +37,8 @@ def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:
         notes.append(Note("not-converged", _not_converged(solution)))
     elif not notes and not bars and (text := _numerical(solution, labels)):
         notes.append(Note("inaccurate", text))
-    if solution.posed.likelihood.conventions.estimating:
+    conventions = solution.posed.likelihood.conventions
+    if conventions.estimating and conventions.correlated:
         notes += undersmoothed(solution)
     if not solution.ascent.smoothed:
         smooths = listing(p.label for p in solution.working.penalties if p.df is None)

@@ -60,6 +60,7 @@ def restricted_to(solution: Solution, columns: Integers) -> Solution:
     problem, control = solution.problem.select(columns), refit_control(solution)
     control = control if problem.smoothers else Control(smoothing=control.smoothing)
     regular = solution.coordinates.is_identity and solution.converged and not is_pending(problem)
+    regular = regular and problem.likelihood.is_differentiable
     if not regular or solution.ascent.runaway or solution.curves or has_edge(problem):
         return solve(problem, control)
 

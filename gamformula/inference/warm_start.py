@@ -36,7 +36,7 @@ class WarmStart:
     @classmethod
     def of(cls, solution: Solution, hold_smoothness: bool) -> "WarmStart | None":
         """None if the solution is irregular, or its terms need more than Newton's steps."""
-        if solution.posed.bars:
+        if solution.posed.bars or not solution.posed.likelihood.is_differentiable:
             return None
         held = hold_smoothness or not solution.working.penalties
         regular = solution.converged and solution.ascent.runaway is None

@@ -54,6 +54,8 @@ class Conventions:
         Whether the errors have a pattern of correlation or a model for their spread.
     estimating
         Whether the estimate solves equations that are the gradient of no likelihood.
+    uses_t
+        Whether Wald limits and tests use the residual degrees of freedom, with no dispersion.
     """
 
     estimated_dispersion: bool = False
@@ -72,6 +74,7 @@ class Conventions:
     quasi: bool = False
     correlated: bool = False
     estimating: bool = False
+    uses_t: bool = False
 
     @property
     def has_residual_variance(self) -> bool:
@@ -172,10 +175,13 @@ class Likelihood(ABC):
         Whether it is a sum of terms that each depend on one row's linear predictor.
     shares_risk_sets
         Whether the term of one unit depends on the other units, as in Cox's likelihood.
+    is_differentiable
+        Whether Newton's method can maximise it.
     """
 
     is_rowwise: ClassVar[bool] = False
     shares_risk_sets: ClassVar[bool] = False
+    is_differentiable: ClassVar[bool] = True
     conventions: Conventions
     table_labels: TableLabels = SURVREG
     weights: Floats | None = None

@@ -50,6 +50,10 @@ class GeeKind(GlmKind):
     name = "gee"
     title = "generalised estimating equations"
     predictor_keywords = ()
+    in_place_of_likelihood = (
+        'estimating equations have none. Use Wald limits, test="Wald" or test="Rao", and qic to '
+        "compare fits"
+    )
     models_errors = "equations"
     figures = (qic,)
 

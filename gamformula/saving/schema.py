@@ -136,7 +136,8 @@ RECORDS = {
         Conventions,
         "estimated_dispersion absorbs_constant holds_extra residual_types dispersion_counts "
         "sum_of_squares depends_on_design least_squares models_mean partial "
-        "weights_count_subjects maximises_dispersion quadratic quasi correlated estimating",
+        "weights_count_subjects maximises_dispersion quadratic quasi correlated estimating "
+        "uses_t",
     ),
     "risk sets": Record(RiskSets, "ranks strata runs last before events"),
     "jumps": Record(Jumps, "log_hazard relative_variance slopes"),

@@ -13,6 +13,7 @@ from gamformula.solvers.direct import solve_jointly
 from gamformula.solvers.local import local_likelihood
 from gamformula.solvers.mixed.estimate import solve_mixed
 from gamformula.solvers.problem import Control, Problem
+from gamformula.solvers.quantile import solve_quantile
 from gamformula.solvers.solution import Solution
 from gamformula.solvers.start import starting_point
 
@@ -22,6 +23,8 @@ ALGORITHMS = ("newton", "delta", "delta-intercept", "backfit", "local")
 @np.errstate(all="ignore")
 def solve(problem: Problem, control: Control, start: Floats | None = None) -> Solution:
     """Maximise a problem by the algorithm asked for, or else by the one that suits its terms."""
+    if not problem.likelihood.is_differentiable:
+        return solve_quantile(problem, control, solve)
     if is_pending(problem):
         return solve_correlated(problem, control, solve, start)
     if problem.bars:

@@ -28,8 +28,7 @@ def need_likelihood(model: FittedModel, what: str) -> None:
     """Refuse a fit by estimating equations."""
     if model.conventions.estimating:
         raise GamformulaError(
-            f"{what} needs a likelihood, and estimating equations have none. Use Wald limits, "
-            'test="Wald" or test="Rao", and qic to compare fits.'
+            f"{what} needs a likelihood, and {model.kind.in_place_of_likelihood}."
         )
 
 

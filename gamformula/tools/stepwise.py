@@ -235,7 +235,8 @@ def step_quietly(
     direction = default if direction is None else one_of("direction", direction, DIRECTIONS)
     if direction == "forward" and not offered:
         raise GamformulaError('direction="forward" needs a scope, such as "~ . + x + z".')
-    need_likelihood(model, "A stepwise search")
+    if model.conventions.correlated:
+        need_likelihood(model, "A stepwise search")
     if not np.isfinite(model.aic):
         raise GamformulaError(
             "This fit has no finite AIC to compare: its family has no likelihood, or it is "

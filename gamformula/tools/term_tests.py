@@ -76,7 +76,8 @@ def table_of_tests(model: FittedModel, frame: pd.DataFrame, tester: Tester, *hea
 def is_by_likelihood(model: FittedModel, test: str | None) -> bool:
     """Whether every model in a test gets its own variances and correlations."""
     has_own = model.conventions.correlated and model.solution.errors is not None
-    return bool(model.recipe.bars) or (has_own and test in ("LRT", "Chisq"))
+    has_bars = bool(model.recipe.bars) and not model.conventions.estimating
+    return has_bars or (has_own and test in ("LRT", "Chisq"))
 
 
 def held_lines(model: FittedModel, smaller: Solution | None = None) -> list[str]:
@@ -95,7 +96,7 @@ def held_lines(model: FittedModel, smaller: Solution | None = None) -> list[str]
 def analysis_title(model: FittedModel) -> str:
     """The title that R gives to `anova`."""
     if model.conventions.estimating:
-        return "Tests of terms in estimating equations"
+        return f"Tests of terms in {model.kind.title.removeprefix('generalised ')}"
     squares = model.conventions.least_squares
     return f"Analysis of {'Variance' if squares else 'Deviance'} Table"
 

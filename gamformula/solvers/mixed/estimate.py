@@ -247,6 +247,7 @@ def _method(problem: Problem, control: Control, chosen: bool) -> Callable[[_Task
             'write the groups as s(g, bs="re").'
         )
     is_joint = chosen or bool(problem.smoothers) or not isinstance(likelihood, RowLikelihood)
+    is_joint = is_joint or conventions.estimating
     if conventions.quadratic and not (chosen and (control.smoothing, problem.gamma) != ("REML", 1)):
         return _by_sums
     if problem.n_points > 1 and (is_joint or sum(len(bar.effects) for bar in problem.bars) > 1):
