@@ -87,15 +87,26 @@ def name_ticks(ax: Axes, side: Literal["x", "y"], names: Sequence[object], room:
 
 
 def add_legend(
-    ax: Axes, marks: Sequence["Artist"], names: Iterable[object], title: str = ""
+    ax: Axes,
+    marks: Sequence["Artist"],
+    names: Iterable[object],
+    title: str = "",
+    *,
+    beside: bool = False,
 ) -> None:
-    """Name the marks, unless there is only one or there are more than colours can tell apart."""
-    if not 1 < len(marks) <= 10:
+    """Name the marks, unless there is only one or there are too many to tell apart.
+
+    A legend `beside` the axes has room for more, and for those that dashes tell apart.
+    """
+    if not 1 < len(marks) <= (20 if beside else 10):
         return
+    style: dict[str, Any] = {"framealpha": 0.6, "fancybox": False, "fontsize": "small"}
+    if beside:
+        style |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     # The names are set afterwards, since matplotlib drops those that begin with an underscore.
-    legend = ax.legend(marks, [" "] * len(marks), framealpha=0.6, fancybox=False, fontsize="small")
+    legend = ax.legend(marks, [" "] * len(marks), handlelength=2.6, **style)
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=str(name), **VERBATIM)
+        text.set(text=_folded(str(name), 28 if beside else 40), **VERBATIM)
     if title:
         legend.set_title(title)
         legend.get_title().set(fontsize="small", **VERBATIM)

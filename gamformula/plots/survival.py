@@ -1,6 +1,10 @@
-"""Survival curves and their log-minus-log form."""
+"""Curves of survival and of states, and the numbers at risk under them.
 
-from collections.abc import Callable, Mapping
+A curve is a frame in time order, from its origin on, with `time`, `height`, `lower`, `upper` and
+`n_censor`.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,64 +12,78 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gamformula.arrays import Floats
-from gamformula.plots.canvas import VERBATIM, Axes, Target, add_legend, name_axes, panel
+from gamformula.plots.canvas import VERBATIM, Axes, Panels, Target, add_legend, panels
 from gamformula.plots.marks import curve_with_band, log_scale
 
 _LINE_HEIGHT = 13  # Points.
 _MOST_MARKS = 2_000  # More would fall on the same pixels.
+_LONGEST_BESIDE = 16  # A longer name stands above its numbers at risk.
+_MOST_INSIDE = 6  # A longer legend stands beside the axes.
+# Seven patterns and ten colours tell curves apart, and the patterns alone do so in grey.
+_DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (9, 2), (4, 1, 1, 1, 1, 1), (2, 2.5))
 
 
-def survival_curves(
-    curves: Mapping[str, pd.DataFrame],
-    *,
-    bands: bool = True,
-    at_risk: Callable[[Floats], ArrayLike] | None = None,
-    ax: Target = None,
-) -> Axes:
-    """Draw step functions that start from 1, with pointwise bands and numbers at risk.
+def survival_panels(count: int, ax: Target, counted: Sequence[str], named: Sequence[str]) -> Panels:
+    """Give axes with room for the numbers at risk of some groups, and for a legend."""
+    lines = len(counted) * (2 if _is_long(counted) else 1) + bool(counted)
+    width, height = (6.0, 4.0) if count == 1 else (4.6, 3.4)
+    width += 1.8 if len(named) > _MOST_INSIDE else 0
+    return panels(count, ax, (width, height + 0.19 * lines), columns=min(count, 2 + (count > 4)))
 
-    `curves` holds, for each group's name, a frame in time order with `time`, `surv`, `lower` and
-    `upper`. If it has `n_censor`, the censoring times are ticked. `at_risk` maps the times of the
-    axis's ticks to a row of numbers for each curve, which are written under the axis, and again
-    whenever its limits change.
-    """
-    ax = panel(ax, (6.0, 4.0 + (0.2 * (len(curves) + 1) if at_risk else 0)))
-    start = min(curve["time"].to_numpy(float).min(initial=0.0) for curve in curves.values())
+
+def step_curves(
+    ax: Axes,
+    curves: Sequence[pd.DataFrame],
+    names: Sequence[str],
+    bands: bool | str = True,
+    marks: bool = True,
+    remark: str = "",
+) -> None:
+    """Draw step functions, with their limits shaded or as "lines", and censoring ticked."""
     lines = []
-    for k, curve in enumerate(curves.values()):
-        time = np.r_[start, curve["time"]]
-        limits = (_from_one(curve["lower"]), _from_one(curve["upper"])) if bands else None
-        lines.append(curve_with_band(ax, time, _from_one(curve["surv"]), limits, f"C{k}", True))
-        if "n_censor" in curve:
+    for k, curve in enumerate(curves):
+        # A gap keeps the limit before it, so that the last step is shaded to its end.
+        lower, upper = (curve[side].ffill(limit=1) for side in ("lower", "upper"))
+        shaded = (lower, upper) if bands and bands != "lines" else None
+        lines.append(_step(ax, k, curve["time"], curve["height"], shaded))
+        for limit in (lower, upper) if bands == "lines" else ():
+            _step(ax, k, curve["time"], limit).set_linewidth(0.7)
+        if marks:
             ticked = _thinned(curve[curve["n_censor"] > 0])
-            ax.plot(ticked["time"], ticked["surv"], "|", color=f"C{k}", markersize=6)
-    ax.set_ylim(0, 1.03)
+            ax.plot(ticked["time"], ticked["height"], "|", color=f"C{k}", markersize=6)
     if ax.get_autoscalex_on():
-        ax.set_xlim(left=start)
-    name_axes(ax, "Time", "Survival probability")
-    add_legend(ax, lines, curves)
-    if at_risk:
-        _keep_at_risk(ax, list(curves), at_risk)
-    return ax
+        ax.set_xlim(left=min(curve["time"].iloc[0] for curve in curves))
+    add_legend(ax, lines, names, remark, beside=len(names) > _MOST_INSIDE)
 
 
-def log_minus_log(curves: Mapping[str, pd.DataFrame], *, ax: Target = None) -> Axes:
-    """Draw log(-log S) against log time. Proportional hazards make the curves parallel."""
-    ax = panel(ax)
-    lines = []
-    for k, curve in enumerate(curves.values()):
-        inside = curve[(curve["time"] > 0) & (curve["surv"] > 0) & (curve["surv"] < 1)]
-        height = np.log(-np.log(inside["surv"].to_numpy(float)))
-        lines.append(curve_with_band(ax, inside["time"], height, None, f"C{k}", steps=True))
+def log_time_curves(
+    ax: Axes, curves: Sequence[pd.DataFrame], names: Sequence[str], remark: str = ""
+) -> None:
+    """Draw step functions against the logarithm of time."""
+    inside = [curve[(curve["time"] > 0) & curve["height"].notna()] for curve in curves]
+    lines = [_step(ax, k, curve["time"], curve["height"]) for k, curve in enumerate(inside)]
     log_scale(ax, "x")
-    name_axes(ax, "Time (log scale)", "log(\N{MINUS SIGN}log survival)")
-    add_legend(ax, lines, curves)
-    return ax
+    add_legend(ax, lines, names, remark, beside=len(names) > _MOST_INSIDE)
 
 
-def _from_one(values: pd.Series) -> Floats:
-    """Start at 1. A gap keeps the value before it, so that the last step is shaded to its end."""
-    return np.r_[1.0, values.ffill(limit=1)]
+def stacked_curves(
+    ax: Axes, curves: Sequence[pd.DataFrame], names: Sequence[str], with_legend: bool
+) -> None:
+    """Pile up step functions that share their times, in shades that lighten upwards."""
+    from matplotlib import colormaps
+
+    time, shades = curves[0]["time"], colormaps["Blues"](np.linspace(0.9, 0.12, len(curves)))
+    heights = [curve["height"] for curve in curves]
+    areas = ax.stackplot(time, heights, colors=shades, step="post", edgecolor="0.2", linewidth=0.4)
+    ax.set_xlim(time.iloc[0], time.iloc[-1] if time.iloc[-1] > time.iloc[0] else None)
+    if with_legend:
+        add_legend(ax, areas[::-1], names[::-1], beside=True)
+
+
+def _step(ax: Axes, k: int, time: ArrayLike, height: ArrayLike, limits: Any = None) -> Any:
+    line = curve_with_band(ax, time, height, limits, f"C{k}", steps=True)
+    line.set_dashes(_DASHES[k % len(_DASHES)])
+    return line
 
 
 def _thinned(ticked: pd.DataFrame) -> pd.DataFrame:
@@ -77,7 +95,7 @@ def _thinned(ticked: pd.DataFrame) -> pd.DataFrame:
     return ticked[np.diff(stretch, prepend=-1) > 0]
 
 
-def _keep_at_risk(ax: Axes, names: list[str], at_risk: Callable[[Floats], ArrayLike]) -> None:
+def keep_at_risk(ax: Axes, names: list[str], at_risk: Callable[[Floats], ArrayLike]) -> None:
     """Write the numbers under the ticks, now and after each change of the limits."""
     locator, pinned = ax.xaxis.get_major_locator(), None
     texts: list[Any] = []
@@ -99,23 +117,33 @@ def _keep_at_risk(ax: Axes, names: list[str], at_risk: Callable[[Floats], ArrayL
     ax.callbacks.connect("xlim_changed", refresh)
 
 
+def _is_long(names: Sequence[str]) -> bool:
+    return max(map(len, names), default=0) > _LONGEST_BESIDE
+
+
 def _write_at_risk(ax: Axes, names: list[str], times: Floats, counts: Floats) -> list[Any]:
     def write(text: str, time: float, line: int, shift: float = 0, **style: Any) -> Any:
         return ax.annotate(
             text,
             (time, 0),
             xycoords=ax.get_xaxis_transform(),
-            xytext=(shift, -46 - _LINE_HEIGHT * line),
+            xytext=(shift, -top - _LINE_HEIGHT * line),
             textcoords="offset points",
             annotation_clip=False,
             fontsize="small",
             **VERBATIM | style,
         )
 
-    left, margin = ax.get_xlim()[0], -8 - 3 * len(f"{counts.max(initial=0):,.0f}")
-    texts = [write("Number at risk", left, 0, margin, ha="right", fontweight="bold")]
+    top = 46 + _LINE_HEIGHT * ax.get_xlabel().count("\n")
+    left, half = ax.get_xlim()[0], 3 * len(f"{counts.max(initial=0):,.0f}")
+    is_long = _is_long(names)
+    place: dict[str, Any] = {"shift": -half} if is_long else {"shift": -8 - half, "ha": "right"}
+    texts = [write("Number at risk", left, 0, fontweight="bold", **place)]
     for k, (name, row) in enumerate(zip(names, np.atleast_2d(counts), strict=True)):
-        texts.append(write(str(name), left, k + 1, margin, ha="right", color=f"C{k}"))
+        line = 2 * k + 2 if is_long else k + 1
+        colour = {"color": f"C{k}"} if len(names) > 1 else {}
+        texts.append(write(name, left, line - is_long, **colour, **place))
+        texts[-1].set_in_layout(not is_long)
         for time, count in zip(times, row, strict=True):
-            texts.append(write(f"{count:,.0f}", time, k + 1, ha="center"))
+            texts.append(write(f"{count:,.0f}", time, line, ha="center"))
     return texts

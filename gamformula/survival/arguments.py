@@ -49,3 +49,11 @@ def read_times(argument: str, given: object, *, dates: bool = True) -> Floats:
             f"{argument} must be one or more finite numbers, durations or dates, not {given!r:.60}."
         )
     return times
+
+
+def read_time(argument: str, given: object, *, dates: bool = True) -> float:
+    """Read exactly one time, as `read_times` does."""
+    time, *more = read_times(argument, given, dates=dates)
+    if more:
+        raise GamformulaError(f"{argument} must be one time, not {given!r:.60}.")
+    return float(time)

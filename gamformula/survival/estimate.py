@@ -1,10 +1,12 @@
 """The Kaplan-Meier and Nelson-Aalen estimates of a survival curve."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.blocks import sum_by
-from gamformula.survival.curve import Curve
+from gamformula.survival.curve import Curve, areas_after, held
 
 ESTIMATORS = ("kaplan-meier", "nelson-aalen")
 
@@ -17,21 +19,21 @@ def estimate_curve(
     weights: Floats,
     start: Floats | None = None,
     units: Integers | None = None,
+    n_units: int = 0,
+    origin: float = 0.0,
 ) -> Curve:
     """Estimate one curve from rows that are at risk in (start, time].
 
     The weights are positive. The variance is Greenwood's or Aalen's, unless `units` codes the
-    independent units: it is then the infinitesimal jackknife's.
+    independent units, of which there are at least `n_units`: it is then the infinitesimal
+    jackknife's.
     """
     times, last = np.unique(time, return_inverse=True)
     m = len(times)
     first = np.zeros_like(last) if start is None else np.searchsorted(times, start, side="right")
     n_event = sum_by(last, weights * event, m)
     n_censor = sum_by(last, weights * ~event, m)
-    survivors = n_censor + _staying(first, last, weights, m)
-    if start is not None:
-        # Weights that enter and leave need not cancel exactly; counts of rows do.
-        survivors = np.where(_staying(first, last, None, m) > 0, survivors, n_censor)
+    survivors = n_censor + totals_at_risk(first, last, weights, m)
     n_risk = survivors + n_event
     hazard = n_event / n_risk
     cumhaz = np.cumsum(hazard)
@@ -39,55 +41,89 @@ def estimate_curve(
         surv, divisor = np.cumprod(survivors / n_risk), survivors
     else:
         surv, divisor = np.exp(-cumhaz), n_risk
+    jackknife = None
     if units is None:
         variance: Floats = np.cumsum(hazard / divisor)
     else:
         effect = np.where(divisor > 0, 1 / divisor, 0)
-        variance = _jackknife(first, last, event, weights, units, hazard, effect)
-    log_se = np.sqrt(variance)
+        rows = first, last, event, weights, units, n_units
+        jackknife = _Jackknife(origin, times, surv, hazard, effect, *rows)
+        variance = jackknife.log_variances()
     entries = None
     if start is not None:
         entry, codes = np.unique(start, return_inverse=True)
         entries = np.array([entry, sum_by(codes, weights, len(entry))])
-    return Curve(times, n_risk, n_event, n_censor, surv, cumhaz, log_se, len(time), entries=entries)
+    estimates = surv, cumhaz, np.sqrt(variance)
+    return Curve(
+        times, n_risk, n_event, n_censor, *estimates, len(time), origin, entries, jackknife
+    )
 
 
-def _staying(first: Integers, last: Integers, weights: Floats | None, m: int) -> Floats:
-    """Total the rows that are at risk at each time and also at the next."""
-    change = np.bincount(last, weights, m) - np.bincount(first, weights, m)
-    return np.append(np.cumsum(change[:0:-1])[::-1], 0)
+def totals_at_risk(first: Integers, after: Integers, weights: Floats, m: int) -> Floats:
+    """Total the weights at each of m times, where a row counts from `first` to before `after`."""
+
+    def total(values: Floats) -> Floats:
+        change = np.bincount(after, values, m + 1) - np.bincount(first, values, m + 1)
+        return np.cumsum(change[:0:-1])[::-1]
+
+    # Weights that enter and leave need not cancel exactly; counts of rows do.
+    return np.where(total(np.sign(weights)) > 0, total(weights), 0)
 
 
-def _jackknife(
-    first: Integers,
-    last: Integers,
-    event: Flags,
-    weights: Floats,
-    units: Integers,
-    hazard: Floats,
-    effect: Floats,
-) -> Floats:
-    """Sum the units' squared influences on log(surv) at each time, with no units-by-times table.
+@dataclass(frozen=True, eq=False)
+class _Jackknife:
+    """The influence of rows that are at risk from their `first` time to their `last`.
 
     One more event at a time lowers log(surv) by `effect`, and each row at risk raises it by
-    `hazard * effect`, whose running sum is the drift. So a unit's influence is
-    `settled + exposed * drift`, and those two change only when one of its rows enters or leaves.
+    `hazard * effect`, whose running sum is the drift.
     """
-    drift = np.cumsum(hazard * effect)
-    when = np.concatenate([first, last])
-    entering, leaving = -np.append(0, drift)[first], drift[last] - event * effect[last]
-    changes = np.array([np.append(entering, leaving), np.repeat([1, -1], len(last))])
-    owner = np.tile(units, 2)
-    order = np.argsort(owner * len(drift) + when, kind="stable")
-    when, changes = when[order], (changes * np.tile(weights, 2))[:, order]
-    after = running_sums(changes, owner[order])
-    before = after - changes
 
-    def total(i: int, j: int) -> Floats:
-        return np.cumsum(np.bincount(when, after[i] * after[j] - before[i] * before[j], len(drift)))
+    origin: float
+    time: Floats
+    surv: Floats
+    hazard: Floats
+    effect: Floats
+    first: Integers
+    last: Integers
+    event: Flags
+    weights: Floats
+    units: Integers
+    n_units: int
 
-    variance = total(0, 0) + 2 * drift * total(0, 1) + drift**2 * total(1, 1)
-    return np.where(drift > 0, np.maximum(variance, 0), 0)
+    def __call__(self, time: float, area: bool) -> Floats:
+        """Give each unit's influence on the height at a time, or on the area up to it."""
+        if area:
+            effect = self.effect * areas_after(self.origin, self.time, self.surv, time)[1:]
+        else:
+            height = held(self.surv, 1, self.time.searchsorted([time], "right"))
+            effect = self.effect * height * (self.time <= time)
+        return np.bincount(self.units, self.weights * self._changes(effect)[1].sum(0), self.n_units)
+
+    def _changes(self, effect: Floats) -> tuple[Floats, Floats]:
+        """The drift, and what each row's entry and exit add to its influence."""
+        drift = np.cumsum(self.hazard * effect)
+        leaving = drift[self.last] - self.event * effect[self.last]
+        return drift, np.array([-np.append(0, drift)[self.first], leaving])
+
+    def log_variances(self) -> Floats:
+        """Sum the units' squared influences on log(surv), with no table of units by times.
+
+        A unit's influence is `settled + exposed * drift`, and those two change only when one of
+        its rows enters or leaves.
+        """
+        drift, settling = self._changes(self.effect)
+        m, when, owner = len(drift), np.append(self.first, self.last), np.tile(self.units, 2)
+        changes = np.array([settling.ravel(), np.repeat([1, -1], len(self.last))])
+        order = np.argsort(owner * m + when, kind="stable")
+        when, changes = when[order], (changes * np.tile(self.weights, 2))[:, order]
+        after = running_sums(changes, owner[order])
+        before = after - changes
+
+        def total(i: int, j: int) -> Floats:
+            return np.cumsum(np.bincount(when, after[i] * after[j] - before[i] * before[j], m))
+
+        variance = total(0, 0) + 2 * drift * total(0, 1) + drift**2 * total(1, 1)
+        return np.where(drift > 0, np.maximum(variance, 0), 0)
 
 
 def running_sums(values: Floats, runs: Integers) -> Floats:

@@ -1,7 +1,7 @@
 """Reading a formula whose right-hand side names groups rather than columns of a design."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.build import Specification, build, nodes_to_capture
 from gamformula.design.environment import capture
-from gamformula.design.evaluate import evaluate
+from gamformula.design.evaluate import Evaluator, evaluate, read_side
 from gamformula.design.factors import as_factor, without_unused
-from gamformula.design.frames import as_frame
+from gamformula.design.frames import Columns, as_frame
 from gamformula.design.operands import take
 from gamformula.design.smooth_terms import is_smooth
 from gamformula.design.values import Factor, Surv
@@ -20,15 +20,28 @@ from gamformula.errors import GamformulaError, listing, plural, warn
 from gamformula.formula.nodes import Call, Constant, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called, parse_formula
 from gamformula.formula.update import with_terms
-from gamformula.likelihoods.risk_sets import FollowUp
-from gamformula.survival.histories import refuse_states
+from gamformula.likelihoods.risk_sets import FollowUp, tie_width
+from gamformula.survival.histories import (
+    Histories,
+    censoring_line,
+    consecutive_rows,
+    read_histories,
+    refuse_states,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class GroupedTimes:
     """The complete rows of positive weight, with times that differ by rounding error tied.
 
-    `description` is the formula, with a line on the rows that were left out.
+    Attributes
+    ----------
+    description
+        The formula, with lines on the censoring level and on the rows that were left out.
+    units
+        The independent units, unless the weights count subjects of whom each has one event at most.
+    levels, histories
+        If the event is a factor: its levels, and the states of the rows.
     """
 
     description: str
@@ -38,7 +51,27 @@ class GroupedTimes:
     weights: Floats
     groups: Factor
     strata: Integers | None
-    cluster: Integers | None
+    units: Integers | None
+    levels: tuple[str, ...]
+    histories: Histories | None
+
+    def take(self, rows: Integers | Flags) -> "GroupedTimes":
+        parts = {name: part[rows] for name, part in vars(self).items() if type(part) is np.ndarray}
+        groups = replace(self.groups, codes=self.groups.codes[rows])
+        return replace(
+            self, groups=groups, histories=self.histories and self.histories.take(rows), **parts
+        )
+
+    def since(self, time: float) -> "GroupedTimes":
+        """Keep the rows that last until a time. As in R, events at that very time count."""
+        rows = self.take(self.time >= time - tie_width(self.time))
+        sizes = np.bincount(rows.groups.codes, minlength=len(self.groups.levels))
+        if ended := [self.groups.levels[code] for code in np.flatnonzero(sizes == 0).tolist()]:
+            raise GamformulaError(
+                f"The curves start at {time:g}, when follow-up has ended for {listing(ended)}. "
+                "Give an earlier start_time=, or leave those rows out."
+            )
+        return replace(rows, time=np.maximum(rows.time, time))
 
 
 def right_censored(formula: Formula, response: object, *, states: bool = False) -> Surv:
@@ -77,12 +110,14 @@ def read_grouped_times(
     trusted: bool,
     *,
     stratified: bool = False,
+    id: Any = None,
+    istate: Any = None,
 ) -> GroupedTimes:
     """Cross the variables into groups. With `stratified`, those in `strata()` are kept apart."""
     frame = as_frame(data)
     parsed = parse_formula(formula, frame.columns)
     _check_terms(parsed)
-    nodes = nodes_to_capture(parsed, frame.columns, weights, subset)
+    nodes = nodes_to_capture(parsed, frame.columns, weights, subset, id, istate)
     environment = capture(nodes, frame.columns, env, trusted)
     clusters = [node for node in parsed.variables if called(node) == "cluster"]
     crossed = [node for node in parsed.variables if node not in clusters]
@@ -101,7 +136,7 @@ def read_grouped_times(
         frame,
     )
     kept = np.arange(len(made.rows)) if made.weights is None else np.flatnonzero(made.weights)
-    response = take(right_censored(parsed, made.response), kept)
+    response = take(right_censored(parsed, made.response, states=True), kept)
     for note in (*parsed.notes, *made.notes):
         warn(note)
 
@@ -114,18 +149,53 @@ def read_grouped_times(
 
     strata = [node for node in crossed if stratified and called(node) == "strata"]
     ranked = ranked_follow_up(response, None, made.index[kept])
-    lost = len(made.omitted)
-    remark = f"\n{lost:,} {plural(lost, 'observation')} deleted due to missingness" if lost else ""
+
+    def side(argument: str, given: Any) -> Factor | None:
+        if given is None:
+            return None
+        value = read_side(argument, given, Evaluator(Columns(frame), environment))
+        factor = take(as_factor(value), made.rows[kept])
+        if (absent := factor.codes < 0).any():
+            raise GamformulaError(
+                f"{argument}= is missing in rows {listing(made.index[kept][absent])}. Fill it in, "
+                "or drop those rows."
+            )
+        return without_unused(factor)
+
+    ids, histories, lines = side("id", id), None, [parsed.text]
+    if response.levels:
+        histories = read_histories(response, ids, side("istate", istate))
+        lines.append(censoring_line(response.levels))
+        for note in histories.notes:
+            warn(note)
+    elif istate is not None:
+        raise GamformulaError("istate= needs a factor as the event, as in factor(event).")
+    elif ids is not None:
+        consecutive_rows(response, ids, gaps=True)
+    if lost := len(made.omitted):
+        lines.append(f"{lost:,} {plural(lost, 'observation')} deleted due to missingness")
+    used = np.ones(len(kept)) if made.weights is None else made.weights[kept]
+    cluster = None if made.cluster is None else made.cluster.codes[kept]
     return GroupedTimes(
-        parsed.text + remark,
+        "\n".join(lines),
         None if ranked.start is None else ranked.times[ranked.start],
         ranked.times[ranked.stop],
         response.status == 1,
-        np.ones(len(kept)) if made.weights is None else made.weights[kept],
+        used,
         crossing([node for node in crossed if node not in strata]),
         crossing(strata).codes if strata else None,
-        None if made.cluster is None else made.cluster.codes[kept],
+        _units(response, used, ids) if cluster is None else cluster,
+        response.levels,
+        histories,
     )
+
+
+def _units(response: Surv, weights: Floats, ids: Factor | None) -> Integers | None:
+    is_sample = (weights % 1).any()
+    if ids is None:
+        return np.arange(len(weights)) if is_sample else None
+    recurs = np.bincount(ids.codes, response.status).max() > 1
+    return ids.codes if is_sample or recurs else None
 
 
 def _as_strata(node: Node) -> Node:

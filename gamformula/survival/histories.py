@@ -1,7 +1,7 @@
 """The states that subjects pass through, read from rows whose event is a factor."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,24 +31,28 @@ class Histories:
         The state during each row, and the one entered at its end, or -1 if it is censored.
     subject
         A code for each row's subject.
+    continued
+        Whether the subject has a later row.
     """
 
     states: tuple[str, ...]
     current: Integers
     reached: Integers
     subject: Integers
+    continued: Flags
     notes: tuple[Note, ...] = ()
 
     def take(self, rows: Integers | Flags) -> "Histories":
-        return replace(
-            self, current=self.current[rows], reached=self.reached[rows], subject=self.subject[rows]
-        )
+        parts = self.current, self.reached, self.subject, self.continued
+        current, reached, subject, continued = (part[rows] for part in parts)
+        return Histories(self.states, current, reached, subject, continued, self.notes)
 
     def transitions(self, weights: Floats | None = None) -> Floats:
-        """Count the rows from each state to each, and in a last column those that are censored."""
-        k = len(self.states)
+        """Count the moves from each state to each, and in a last column the subjects censored."""
+        k, shown = len(self.states), (self.reached >= 0) | ~self.continued
         cells = self.current * (k + 1) + self.reached % (k + 1)
-        return np.bincount(cells, weights, k * (k + 1)).reshape(k, k + 1).astype(float)
+        counts = np.bincount(cells, shown * (1.0 if weights is None else weights), k * (k + 1))
+        return counts.reshape(k, k + 1).astype(float)
 
 
 def censoring_line(levels: tuple[str, ...]) -> str:
@@ -67,20 +71,25 @@ def refuse_states(response: Surv, formula: str) -> None:
 
 
 def cause_code(response: Surv, cause: object) -> int:
-    """Find the level that `cause=` names."""
-    if not response.levels:
+    """Find the level of the response's event that `cause=` names."""
+    return level_code(response.levels, cause)
+
+
+def level_code(levels: tuple[str, ...], cause: object) -> int:
+    """Find `cause=` among an event's levels."""
+    if not levels:
         raise GamformulaError(
             "cause= needs a factor as the event, as in Surv(time, factor(event)), whose first "
             "level is censoring."
         )
-    censoring, *causes = response.levels
+    censoring, *causes = levels
     label = number_label(cause) if isinstance(cause, float) else str(cause)
     if cause is None or label not in causes:
         raise GamformulaError(
             f"cause must be one of {listing(map(repr, causes), 8)}, not {cause!r:.60}. The first "
             f"level, {censoring!r}, is censoring."
         )
-    return response.levels.index(label)
+    return levels.index(label)
 
 
 def censoring_notes(levels: tuple[str, ...]) -> tuple[Note, ...]:
@@ -110,7 +119,8 @@ def read_histories(response: Surv, ids: Factor | None, istate: Factor | None = N
     stated = np.zeros(n, dtype=np.intp) if istate is None else on_levels(istate, states).codes
     notes = censoring_notes(response.levels)
     if ids is None:
-        return Histories(states, stated, reached, np.arange(n), notes)
+        notes += () if istate else _unjoined(response)
+        return Histories(states, stated, reached, np.arange(n), np.zeros(n, dtype=bool), notes)
 
     order, follows = consecutive_rows(response, ids)
     # A row is in the state that its subject last entered, or else in that of the first row.
@@ -133,7 +143,26 @@ def read_histories(response: Surv, ids: Factor | None, istate: Factor | None = N
                 "is entered. If it is absorbing, drop those rows."
             )
             notes += (Note("leaves-absorbing-state", text, states[state], counts_rows=True),)
-    return Histories(states, current, reached, ids.codes, notes)
+    continued = np.empty_like(follows)
+    continued[order] = np.roll(follows, -1)
+    return Histories(states, current, reached, ids.codes, continued, notes)
+
+
+def _unjoined(response: Surv) -> tuple[Note, ...]:
+    """A note if every row that enters late could be the sequel of another."""
+    if response.start is None:
+        return ()
+    late, counts = np.unique(
+        response.start[response.start > response.start.min()], return_counts=True
+    )
+    stops = np.sort(response.time)
+    if not len(late) or (stops.searchsorted(late, "right") - stops.searchsorted(late) < counts).any():
+        return ()
+    text = (
+        "Each row is taken as a subject who enters in the first state, but every late row starts "
+        "where another stops. If subjects have several rows, join them with id=."
+    )
+    return (Note("rows-without-id", text),)
 
 
 def consecutive_rows(response: Surv, ids: Factor, *, gaps: bool = False) -> tuple[Integers, Flags]:
@@ -149,7 +178,8 @@ def consecutive_rows(response: Surv, ids: Factor, *, gaps: bool = False) -> tupl
     if (wait < 0).any():
         raise GamformulaError(
             f"Rows of {_subjects(ids, order[wait < 0])} overlap in time. Each row of a subject "
-            "must start where the one before stops, in Surv(start, stop, event)."
+            "must start where the one before stops, in Surv(start, stop, event). Rows that are "
+            "followed side by side belong to a cluster(), not to one id."
         )
     if not gaps and (wait > 0).any():
         raise GamformulaError(

@@ -9,22 +9,15 @@ from matplotlib import pyplot as plt
 from matplotlib.text import Text
 
 from gamformula.errors import GamformulaError
-from gamformula.plots import diagnostics, exploration, inference, survival
+from gamformula.plots import diagnostics, exploration, inference
 from gamformula.plots.marks import trend
 from gamformula.plots.terms import Picture, Variable, draw_pictures
+from gamformula.survival.survfit import survfit
 
 # As mathematics this cannot be parsed, and matplotlib keeps names like it out of legends.
 NAME = r"_$\nonsense{x_1$"
 Z = np.linspace(-3, 3, 13)
-CURVE = pd.DataFrame(
-    {
-        "time": [1.0, 2, 4],
-        "surv": [0.8, 0.5, 0.0],
-        "lower": [0.6, 0.3, np.nan],
-        "upper": [1.0, 0.7, np.nan],
-        "n_censor": [0, 1, 0],
-    }
-)
+CURVES = survfit("Surv(t, e) ~ g", {"t": [1, 2, 4] * 2, "e": [1, 0, 1] * 2, "g": [*"aaabbb"]})
 FRAME = pd.DataFrame({NAME: Z, "f": pd.Categorical([NAME, "b"] * 6 + [None])})
 SQUARE = pd.DataFrame(np.eye(2), [NAME, "f"], [NAME, "f"])
 ROWS = pd.DataFrame(
@@ -40,13 +33,8 @@ def picture(x, by=None):
 
 
 DRAWINGS = {
-    "survival": (
-        1,
-        lambda ax: survival.survival_curves(
-            {NAME: CURVE, "b": CURVE}, at_risk=lambda t: [t, t], ax=ax
-        ),
-    ),
-    "log-minus-log": (1, lambda ax: survival.log_minus_log({NAME: CURVE, "b": CURVE}, ax=ax)),
+    "survival": (1, lambda ax: CURVES.plot(labels=[NAME, "b"], title=NAME, xlabel=NAME, ax=ax)),
+    "log-minus-log": (1, lambda ax: CURVES.plot("log-minus-log", labels=[NAME, "b"], ax=ax)),
     "profile": (
         1,
         lambda ax: inference.profile_curves({NAME: pd.DataFrame({"value": Z, "z": Z})}, ax=ax),
@@ -125,23 +113,6 @@ def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
 def test_importing_the_package_does_not_import_matplotlib():
     code = "import sys, gamformula.plots.terms; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_a_survival_curve_steps_down_from_one_and_counts_stand_at_the_ticks():
-    ax = survival.survival_curves({"all": CURVE}, at_risk=lambda times: [100 - 10 * times])
-    line, censored = ax.lines
-    assert line.get_xydata().tolist() == [[0, 1], [1, 0.8], [2, 0.5], [4, 0]]
-    assert line.get_drawstyle() == "steps-post"
-    assert censored.get_xydata().tolist() == [[2, 0.5]]
-    assert ax.collections[0].get_paths()[0].contains_point((3.9, 0.6))
-    counts = {text.xy[0]: float(text.get_text()) for text in ax.texts[2:]}
-    assert counts == {tick: 100 - 10 * tick for tick in ax.get_xticks()}
-
-
-def test_an_exponential_curve_is_log_time_on_the_log_minus_log_scale():
-    time = np.array([0.0, 0.5, 1, 2])
-    ax = survival.log_minus_log({"all": pd.DataFrame({"time": time, "surv": np.exp(-time)})})
-    assert ax.lines[0].get_ydata() == pytest.approx(np.log(time[1:]))
 
 
 def test_a_profile_marks_the_cut_offs_that_it_reaches():
