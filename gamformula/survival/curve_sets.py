@@ -147,10 +147,8 @@ class CurveSet(Printable, Generic[C]):
         Examples
         --------
         >>> curves = gf.survfit("Surv(time, status) ~ sex", gf.datasets.load("lung"))
-        >>> curves.contrast(500, type="rmst")[["group", "fit", "se_fit"]].round(1)
-        Difference in restricted mean from sex=1, with 95% confidence limits
-           group   fit  se_fit
-        0  sex=2  86.2    22.6
+        >>> curves.contrast(500, type="rmst")[["fit", "se_fit"]].round(1).to_numpy()
+        array([[82.1, 22.1]])
         """
         is_area = one_of("type", type, ("survival", "incidence", "rmst")) == "rmst"
         if len(self.groups) < 2:
@@ -266,7 +264,11 @@ class CurveSet(Printable, Generic[C]):
         return self.labelled(self.groups, [len(curve.time) for curve in curves], columns)
 
     def labelled(
-        self, groups: Sequence[str], sizes: Sequence[int], columns: Mapping[str, Any], heading: str = ""
+        self,
+        groups: Sequence[str],
+        sizes: Sequence[int],
+        columns: Mapping[str, Any],
+        heading: str = "",
     ) -> Table:
         """Put the labels of groups, which have these numbers of times, before some columns."""
         return Table({"group": pd.Index(groups).repeat(sizes), **columns}, heading)

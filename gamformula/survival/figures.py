@@ -55,7 +55,9 @@ class Figure:
         self._refuse(kind, *([] if is_chance else ["percent"]))
         names, frames = self._names(self.source.groups), []
         for curve in self.source.curves:
-            heights = np.vstack([curve.surv, curve.limits(self.source.conf_type, self.source.level)])
+            heights = np.vstack(
+                [curve.surv, curve.limits(self.source.conf_type, self.source.level)]
+            )
             with np.errstate(all="ignore"):
                 heights = scale(np.insert(heights, 0, 1, axis=1))
             frames.append(self._steps(curve, heights, curve.n_censor))
@@ -66,7 +68,9 @@ class Figure:
             self._finish(one, ylabel, self.title, xlabel="Time (log scale)")
             return one
         draw.step_curves(one, frames, names, self._bands(names), self.marks is not False, remark)
-        one.set_ylim(0, 1.03 if kind == "survival" else min(one.get_ylim()[1], 1.03 if is_chance else np.inf))
+        one.set_ylim(
+            0, 1.03 if kind == "survival" else min(one.get_ylim()[1], 1.03 if is_chance else np.inf)
+        )
         self._finish(one, ylabel, self.title, counted)
         return one
 
@@ -92,10 +96,14 @@ class Figure:
             if is_stacked:
                 draw.stacked_curves(one, lines, names, with_legend=j == count - 1)
             else:
-                draw.step_curves(one, lines, names, self._bands(names), bool(self.marks), remarks[j])
+                draw.step_curves(
+                    one, lines, names, self._bands(names), bool(self.marks), remarks[j]
+                )
             one.set_ylim(0, 1 if is_stacked else min(one.get_ylim()[1], 1.03))
             own = (groups[j] if count > 1 else "") if by_group else states[chosen[j]]
-            title = own if self.title is None else f"{self.title}: {own}" if count > 1 else self.title
+            title = (
+                own if self.title is None else f"{self.title}: {own}" if count > 1 else self.title
+            )
             self._finish(one, ylabel, title, [j] if by_group and counted else counted)
         return one_or_all(axes)
 
@@ -139,13 +147,17 @@ class Figure:
         columns = whole.columns(self.source.conf_type, self.source.level)
         heights = np.array([columns[name] for name in ("pstate", "lower", "upper")])
         censored = curve.n_censor.sum(axis=0)
-        return [self._steps(curve, own, censored) for own in np.split(heights, len(curve.pstate), 1)]
+        return [
+            self._steps(curve, own, censored) for own in np.split(heights, len(curve.pstate), 1)
+        ]
 
     @staticmethod
     def _steps(curve: Any, heights: Floats, n_censor: Floats) -> pd.DataFrame:
         frame = pd.DataFrame(heights.T, columns=["height", "lower", "upper"])
         frame = frame.where(np.isfinite(frame))
-        return frame.assign(time=np.append(curve.origin, curve.time), n_censor=np.append(0, n_censor))
+        return frame.assign(
+            time=np.append(curve.origin, curve.time), n_censor=np.append(0, n_censor)
+        )
 
     def _bands(self, names: Sequence[str]) -> bool | str:
         return len(names) <= _FEW if self.bands is None else self.bands
@@ -190,7 +202,10 @@ class Figure:
         if self.percent:
             ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}")
         if not isinstance(self.at_risk, bool | None):
-            times, limits = np.unique(read_times("at_risk", self.at_risk, dates=dates)), ax.get_xlim()
+            times, limits = (
+                np.unique(read_times("at_risk", self.at_risk, dates=dates)),
+                ax.get_xlim(),
+            )
             ax.set_xticks(times)
             if self.xlim is not None:
                 ax.set_xlim(limits)
@@ -206,5 +221,7 @@ class Figure:
 
 def _ends(argument: str, values: Floats) -> tuple[float, float]:
     if len(values) != 2 or values[0] >= values[1]:
-        raise GamformulaError(f"{argument} must be a lower and an upper end, not {listing(values)}.")
+        raise GamformulaError(
+            f"{argument} must be a lower and an upper end, not {listing(values)}."
+        )
     return values[0], values[1]

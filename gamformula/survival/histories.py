@@ -156,7 +156,10 @@ def _unjoined(response: Surv) -> tuple[Note, ...]:
         response.start[response.start > response.start.min()], return_counts=True
     )
     stops = np.sort(response.time)
-    if not len(late) or (stops.searchsorted(late, "right") - stops.searchsorted(late) < counts).any():
+    if (
+        not len(late)
+        or (stops.searchsorted(late, "right") - stops.searchsorted(late) < counts).any()
+    ):
         return ()
     text = (
         "Each row is taken as a subject who enters in the first state, but every late row starts "

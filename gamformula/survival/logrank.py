@@ -84,7 +84,9 @@ def log_rank(
             residuals -= at_event(mean) - over_follow_up(mean * hazard)
             # Its products with every group's residuals are the score under these weights.
             tilted = weights * np.bincount(units, weights * residuals)[units]
-            at_risk = np.cumsum(np.bincount(first, tilted, m + 1) - np.bincount(after, tilted, m + 1))
+            at_risk = np.cumsum(
+                np.bincount(first, tilted, m + 1) - np.bincount(after, tilted, m + 1)
+            )
             excess = stress * (np.bincount(cell, tilted[event]) - hazard * at_risk[:m]) / n
             scores = tilted * (observed - expected) - weights * over_follow_up(excess)
             variance[h] = np.bincount(groups, scores, k)

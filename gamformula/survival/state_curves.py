@@ -33,13 +33,9 @@ class StateCurves(CurveSet[StateCurve]):
 
     Examples
     --------
-    >>> curves = gf.survfit("Surv(etime, factor(event)) ~ 1", gf.datasets.load("mgus2"))
-    >>> curves.at(120)[["state", "pstate", "std_err"]].round(3)
-    Censoring level: "0"
-      state  pstate  std_err
-    0  (s0)   0.404    0.014
-    1     1   0.064    0.007
-    2     2   0.532    0.014
+    >>> curves = gf.survfit("Surv(time, factor(status)) ~ 1", gf.datasets.load("pbc"))
+    >>> curves.at(3650).set_index("state")["pstate"].round(3).to_dict()
+    {'(s0)': 0.389, '1': 0.084, '2': 0.527}
     """
 
     states: tuple[str, ...]
@@ -54,16 +50,24 @@ class StateCurves(CurveSet[StateCurve]):
         names = np.array([*self.states, "(censored)"])
         left = counts.any(axis=1)
         entered = np.append(np.isin(self.states, self.rows.levels[1:]), True)
-        heading = "Transitions, from the state of each row to that of each column"
+        heading = f"Transitions, from row to column. {censoring_line(self.rows.levels)}"
         index = names[:-1][left].tolist()
-        return Table(counts[left][:, entered], heading, index=index, columns=names[entered].tolist())
+        return Table(
+            counts[left][:, entered], heading, index=index, columns=names[entered].tolist()
+        )
 
     def labelled(
-        self, groups: Sequence[str], sizes: Sequence[int], columns: Mapping[str, Any], heading: str = ""
+        self,
+        groups: Sequence[str],
+        sizes: Sequence[int],
+        columns: Mapping[str, Any],
+        heading: str = "",
     ) -> Table:
         """Put the labels of groups, and within them of states, before some columns."""
         k = len(self.states)
-        states = np.tile(np.array(self.states, dtype=object), len(groups)).repeat(np.repeat(sizes, k))
+        states = np.tile(np.array(self.states, dtype=object), len(groups)).repeat(
+            np.repeat(sizes, k)
+        )
         lines = heading, censoring_line((self.censoring,)) if self.censoring else ""
         return super().labelled(
             groups,
@@ -81,7 +85,9 @@ class StateCurves(CurveSet[StateCurve]):
             "rmean": means["mean"].to_numpy(),
             "se(rmean)": means["se"].to_numpy(),
         }
-        note = f"n is the most at risk; rmean, the mean time in state up to {means['tau'].iloc[0]:g}"
+        note = (
+            f"n is the most at risk; rmean, the mean time in state up to {means['tau'].iloc[0]:g}"
+        )
         parts = [Table(columns, self.heading, index=list(means.index)), note]
         return Report([*parts, *([] if self.rows is None else [self.transitions])])  # type: ignore[list-item]
 

@@ -31,7 +31,7 @@ class SurvivalTest(Report):
     statistic, df, p_value
         The chi-squared test.
     table
-        Each group's weighted rows, and its observed and expected events, weighted where rho is not zero.
+        Each group's size, and its observed and expected events, weighted where rho is not zero.
     variance
         The covariance of observed less expected events.
     """
@@ -82,9 +82,9 @@ def survdiff(
     >>> test = gf.survdiff("Surv(time, status) ~ sex", gf.datasets.load("lung"))
     >>> round(test.statistic, 2), test.df, round(test.p_value, 4)
     (10.33, 1, 0.0013)
-    >>> mgus = gf.datasets.load("mgus2")
-    >>> round(gf.survdiff("Surv(etime, factor(event)) ~ sex", mgus, cause="2").statistic, 2)
-    11.65
+    >>> pbc = gf.datasets.load("pbc")
+    >>> round(gf.survdiff("Surv(time, factor(status)) ~ sex", pbc, cause="2").statistic, 2)
+    2.53
     """
     power, *more = numbers("rho", rho)
     if more:

@@ -111,7 +111,7 @@ def survfit(
 
 
 def _origin(rows: GroupedTimes) -> float:
-    """When curves start, as in R. That of states must find subjects to take its first shares from."""
+    """When curves start, as in R. Late entry into several states puts it at the first event."""
     if rows.histories is None or rows.start is None:
         return 0.0
     order = np.argsort(rows.start, kind="stable")

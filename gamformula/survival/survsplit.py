@@ -11,6 +11,7 @@ from gamformula.design.conversion import without_views
 from gamformula.design.environment import capture
 from gamformula.design.evaluate import evaluate
 from gamformula.design.frames import Columns, as_frame, with_levels
+from gamformula.design.values import Surv
 from gamformula.design.variables import empty_intervals
 from gamformula.errors import GamformulaError, listing, warn
 from gamformula.formula.nodes import Call, Name, Node
@@ -50,8 +51,9 @@ def survsplit(
     Returns
     -------
     DataFrame
-        A row for each episode: the kept columns, its start and stop, its status as 0 or 1, and its
-        period. Plain columns in `Surv` keep their names; otherwise the names are `tstart`, `tstop`
+        A row for each episode: the kept columns, its start and stop, its status as 0 or 1 or as
+        the factor that it was, and its period.
+        Plain columns in `Surv` keep their names; otherwise the names are `tstart`, `tstop`
         and `event`.
 
     Examples
@@ -70,7 +72,7 @@ def survsplit(
     columns = Columns(frame)
     environment = capture(parsed.nodes, frame.columns, env, trusted)
     given = parsed.response and evaluate(parsed.response, frame, environment)
-    response = right_censored(parsed, given)
+    response = right_censored(parsed, given, states=True)
     cuts = np.unique(read_times("cut", cut, dates=response.start is not None))
     start = np.zeros(len(frame)) if response.start is None else response.start
     empty = (response.time == start) & (response.start is not None)
@@ -96,8 +98,7 @@ def survsplit(
     if empty.any():
         warn(empty_intervals(empty, columns))
         pieces = Episodes(*(part[~empty[pieces.row]] for part in pieces))
-    status = np.where(pieces.is_last, response.status[pieces.row], 0)
-    status = status if np.isnan(status).any() else status.astype(int)
+    status = _status(response, pieces)
     added = dict(
         zip([*own, episode], [pieces.start, pieces.stop, status, pieces.period], strict=True)
     )
@@ -108,6 +109,16 @@ def survsplit(
     if all(name in names for name in frame.columns):
         result = result[list(dict.fromkeys([*frame.columns, *names]))]
     return Frame(result)
+
+
+def _status(response: Surv, pieces: Episodes) -> Any:
+    """The event of each row's last episode, and censoring for the others."""
+    codes = response.status if response.cause is None else response.cause
+    status = np.where(pieces.is_last, codes[pieces.row], 0)
+    if response.levels:
+        levels = pd.Index(response.levels)
+        return pd.Categorical.from_codes(np.nan_to_num(status, nan=-1).astype(int), levels)
+    return status if np.isnan(status).any() else status.astype(int)
 
 
 def _response_names(response: Node | None, has_start: bool) -> list[str]:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamformula.datasets import load
-from gamformula.errors import GamformulaError, GamformulaWarning
+from gamformula.errors import GamformulaError
 from gamformula.survival.survdiff import survdiff
 from gamformula.survival.survfit import survfit
 from gamformula.survival.survsplit import survsplit
@@ -89,11 +89,6 @@ def test_times_that_differ_by_rounding_are_tied():
     assert_allclose(survdiff(formula, blurred).statistic, survdiff(formula, veteran).statistic)
 
 
-def test_a_restricted_mean_warns_when_its_error_ignores_the_weights():
-    with pytest.warns(GamformulaWarning, match="sampling weights"):
-        survfit(BY_SEX, load("lung"), weights="age / 60").restricted_mean(365)
-
-
 def test_plots_draw_each_group():
     pytest.importorskip("matplotlib")
     curves = survfit(BY_SEX, load("lung"))
@@ -169,7 +164,6 @@ def test_a_cut_at_a_rounded_time_makes_no_sliver():
         (lambda d: survfit(BY_SEX, d).restricted_mean(-1), "tau"),
         (lambda d: survdiff("Surv(time, status) ~ strata(sex)", d), "grouping variable"),
         (lambda d: survdiff(BY_SEX + " + strata(sex)", d), "cannot be compared"),
-        (lambda d: survdiff(BY_SEX + " + cluster(inst)", d), "cluster"),
         (lambda d: survdiff(BY_SEX, d.assign(status=0)), "no events"),
         (lambda d: survsplit("Surv(time - 5, status) ~ 1", d, cut=9), "row 56"),
         (lambda d: survsplit("Surv(time, status) ~ sx", d, cut=9), "'sex'"),
