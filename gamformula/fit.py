@@ -20,15 +20,18 @@ from gamformula.reports.table import Table
 from gamformula.saving import stored_fits
 from gamformula.tools import (
     coefficient_basis,
+    comparisons,
     cross_validation,
     diagnostics,
     effects,
     intervals,
+    means,
     plot,
     profiles,
     random_effects,
     resampling,
     robust,
+    slopes,
     smooth_checks,
     stepwise,
     summary,
@@ -38,12 +41,12 @@ from gamformula.tools import (
 from gamformula.tools.bootstrap_result import Bootstrap
 from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.cross_validation import FOLDS, CrossValidation
-from gamformula.tools.effects import Settings
 from gamformula.tools.intervals import WaldTest
 from gamformula.tools.plot import Names
 from gamformula.tools.predict import Uncertainty, predict
 from gamformula.tools.profiles import Profile
 from gamformula.tools.quantities import Of
+from gamformula.tools.settings import Settings
 from gamformula.tools.smooth_checks import SimulatedDf
 from gamformula.tools.term_tests import Scope
 
@@ -606,6 +609,9 @@ class Fit(Printable):
         average: bool = False,
         level: float = 0.95,
         exclude: str | Sequence[str] | None = None,
+        reference: Any = None,
+        times: Any = None,
+        se_fit: bool | None = None,
     ) -> Table:
         """Predict, with confidence limits, as one or more columns vary.
 
@@ -621,12 +627,20 @@ class Fit(Printable):
             its median or, if it is a factor or has two values, at its commonest value.
         type
             "response" or "link". A Cox or matched model's response is its risk relative to the
-            sample's means. An ordered response has a row for the chance of each `level`.
+            sample's means. An ordered response has a row for the chance of each `level`. A
+            survival model also has "survival", "incidence" and "rmst", at `times`.
         average
             Whether to average the predictions over the fitted rows, each with its own values of the
             columns that are left, rather than hold those columns fixed.
         exclude
             As in `predict`. A bar counts as zero anyway, unless its groups vary or are given.
+        reference
+            A value of a column that varies, as in {"age": 60}. Each row is then compared with the
+            same row at that value: as the model's ratio of odds, rates or hazards if it has one,
+            and else as a difference. `type` may then also be "ratio", as in `contrast`.
+        se_fit
+            Whether to add `se_fit` and `df`, and for a comparison `p_value`. By default, only with
+            `reference` or `times`.
 
         Returns
         -------
@@ -643,7 +657,10 @@ class Fit(Printable):
         0  100  0.3295  0.2253  0.4537
         1  160  0.1810  0.1091  0.2849
         """
-        return effects.effects(self._model, variables, at, given, type, average, level, exclude)
+        options = {"times": times, "reference": reference, "se_fit": se_fit}
+        return effects.effects(
+            self._model, variables, at, given, type, average, level, exclude, **options
+        )
 
     def contrast(
         self,
@@ -655,6 +672,9 @@ class Fit(Printable):
         type: str = "link",
         level: float = 0.95,
         exclude: str | Sequence[str] | None = None,
+        average: bool = False,
+        times: Any = None,
+        se_fit: bool | None = None,
     ) -> Table:
         """Compare two settings of the predictors: `a` less `b`, with Wald limits.
 
@@ -667,10 +687,18 @@ class Fit(Printable):
             Whether to give the ratio: of odds under a logit link, of rates under a log link, of
             hazards in a Cox model.
         given
-            Values that both settings share. Any column left is held as in `effects`, which matters
-            only if it interacts with one that is set, or for `type="response"`.
+            Values that both settings share. Lists are paired with those of `a` and `b` if all are
+            equally long, and are otherwise crossed. Any column left is held as in `effects`.
         type
-            "link", or "response" for a difference of means or of risks.
+            "link"; "response" for a difference of means or of risks; or "ratio" for their ratio,
+            with limits that are symmetric in its log. A survival model also has "survival",
+            "incidence" and "rmst", at `times`, whose ratios `exponentiate` gives.
+        average
+            Whether to standardise: to give every fitted row each setting in turn, and compare the
+            two averages.
+        se_fit
+            Whether to add `se_fit`, `df` and `p_value`. By default, only with `average`, `times` or
+            `type="ratio"`.
         exclude
             As in `effects`.
 
@@ -688,7 +716,137 @@ class Fit(Printable):
              fit      lwr   upr
         0  0.112  0.01229  1.02
         """
-        return effects.contrast(self._model, a, b, exponentiate, given, type, level, exclude)
+        options = {"average": average, "times": times, "se_fit": se_fit}
+        return comparisons.contrast(
+            self._model, a, b, exponentiate, given, type, level, exclude, **options
+        )
+
+    def means(
+        self,
+        factors: Names = None,
+        by: Names = None,
+        at: Any = None,
+        type: str = "response",
+        *,
+        level: float = 0.95,
+        exclude: Names = None,
+    ) -> Table:
+        """Give estimated marginal means, as R's emmeans does.
+
+        Other factors, and numbers with two values, are averaged over with equal weights on the
+        scale of the link. Other numbers are held at their means.
+
+        Parameters
+        ----------
+        factors, by
+            Columns, or lists of them. There is a row for each combination of their levels, the
+            first changing fastest. With none, this is the overall mean.
+        at
+            Values of any columns, in place of their levels or means.
+        type, exclude
+            As in `effects`.
+
+        Returns
+        -------
+        Table
+            The levels, then `fit`, `se_fit`, `df`, `lwr` and `upr`; NaN where the design cannot
+            estimate the mean. The heading says what is held and what is averaged.
+
+        Examples
+        --------
+        >>> gf.lm("breaks ~ wool + tension", gf.datasets.load("warpbreaks")).means("wool")
+        Predicted breaks, with 95% confidence limits
+        Averaged equally over the levels of tension
+           wool    fit  se_fit  df    lwr    upr
+        0  A     31.04   2.236  50  26.55  35.53
+        1  B     25.26   2.236  50  20.77  29.75
+        """
+        return means.means(self._model, factors, by, at, type, level, exclude)
+
+    def pairs(
+        self,
+        factor: str | Sequence[str],
+        by: Names = None,
+        against: Any = None,
+        adjust: str | None = None,
+        exponentiate: bool = False,
+        *,
+        at: Any = None,
+        type: str = "link",
+        level: float = 0.95,
+        exclude: Names = None,
+    ) -> Table:
+        """Compare the `means` of a factor: each earlier level less each later one.
+
+        Parameters
+        ----------
+        factor
+            A column; or a list of them, whose combinations are then compared.
+        by
+            Columns within whose levels to compare. Each group is a family of its own.
+        against
+            A level to subtract from each of the others, such as a control.
+        adjust
+            "tukey", or with `against` "dunnett", by default; or "holm", "bonferroni" or "none".
+            The limits are adjusted too, and for "holm" are Bonferroni's.
+        exponentiate, type
+            As in `contrast`.
+        at, exclude
+            As in `means`.
+
+        Returns
+        -------
+        Table
+            `contrast` and the levels of `by`, then `fit`, `se_fit`, `df`, `lwr`, `upr`, `p_value`.
+
+        Examples
+        --------
+        >>> fit = gf.lm("breaks ~ wool + tension", gf.datasets.load("warpbreaks"))
+        >>> fit.pairs("tension").set_index("contrast")["p_value"].round(4).to_dict()
+        {'L - M': 0.0336, 'L - H': 0.0011, 'M - H': 0.4474}
+        """
+        return means.pairs(
+            self._model, factor, by, against, adjust, exponentiate, at, type, level, exclude
+        )
+
+    def slopes(
+        self,
+        x: str,
+        at: Any = None,
+        by: Names = None,
+        given: Settings | None = None,
+        average: bool = False,
+        type: str = "response",
+        *,
+        level: float = 0.95,
+        exclude: Names = None,
+    ) -> Table:
+        """Give the derivative of the prediction in a column, through every term that reads it.
+
+        Parameters
+        ----------
+        x
+            A numeric column.
+        at
+            Its values. By default its median, or with `average` each row's own.
+        by
+            Columns with levels, each of which gets a slope. With `average`, that is the mean over
+            the rows which have that level.
+        given, average, type, exclude
+            As in `effects`.
+
+        Returns
+        -------
+        Table
+            The columns that vary, then `fit`, `se_fit`, `df`, `lwr`, `upr` and `p_value`.
+
+        Examples
+        --------
+        >>> fit = gf.lm("mpg ~ log(hp) * am", gf.datasets.load("mtcars"))
+        >>> fit.slopes("hp", at=100, by="am")["fit"].round(3).tolist()
+        [-0.087, -0.097]
+        """
+        return slopes.slopes(self._model, x, at, by, given, average, type, level, exclude)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
         """Give residuals on the data's index.

@@ -11,6 +11,8 @@ from gamformula.arrays import Floats
 from gamformula.design.operands import column_of_numbers
 from gamformula.design.values import Dates, Factor, Operand, Value
 
+_GLANCE = 1000
+
 
 def positions_of(value: Operand) -> Floats:
     """Place a variable along an axis: a number as it is, a date in days, a factor by its codes."""
@@ -35,19 +37,28 @@ class Extent:
     levels: Sequence[str] = ()
 
     @classmethod
-    def of(cls, name: str, value: Operand, most_levels: int = 2) -> "Extent":
-        """Summarise a variable. A number is discrete if it takes up to `most_levels` values."""
-        x = positions_of(value)
-        x = x[np.isfinite(x)] if np.isfinite(x).any() else np.zeros(1)
-        distinct, counts = np.unique(x, return_counts=True)
-        commonest = float(distinct[counts.argmax()])
+    def of(cls, name: str, value: Operand, most_levels: int = 2, mean: bool = False) -> "Extent":
+        """Summarise a variable. A number is discrete if it takes up to `most_levels` values.
+
+        With `mean`, any other has its mean as typical and only its ends as marks, which is quicker.
+        """
         if isinstance(value, Factor):
+            counts = np.bincount(value.codes + 1, minlength=2)[1:]
             kind: Any = "logical" if value.kind == "logical" else "factor"
-            return cls(name, kind, True, distinct, commonest, value.levels)
-        is_date, is_whole = isinstance(value, Dates), (distinct == distinct.round()).all()
-        kind = "date" if is_date else "count" if is_whole else "number"
-        if len(distinct) <= most_levels:
-            return cls(name, kind, True, distinct, commonest)
+            seen = np.flatnonzero(counts).astype(float) if counts.any() else np.zeros(1)
+            return cls(name, kind, True, seen, float(counts.argmax()), value.levels)
+        x = positions_of(value)
+        if not (finite := np.isfinite(x)).all():
+            x = x[finite] if finite.any() else np.zeros(1)
+        # The first rows nearly always show that a variable is neither whole nor discrete.
+        is_whole = all((part == part.round()).all() for part in (x[:_GLANCE], x))
+        kind = "date" if isinstance(value, Dates) else "count" if is_whole else "number"
+        if len(np.unique(x[:_GLANCE])) <= most_levels:
+            distinct, counts = np.unique(x, return_counts=True)
+            if len(distinct) <= most_levels:
+                return cls(name, kind, True, distinct, float(distinct[counts.argmax()]))
+        if mean:
+            return cls(name, kind, False, np.array([x.min(), x.max()]), float(x.mean()))
         marks = np.quantile(x, [0, 0.25, 0.5, 0.75, 1])
         return cls(name, kind, False, marks, float(marks[2]))
 

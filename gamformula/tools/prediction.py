@@ -5,16 +5,18 @@ Standard errors, limits, averages and contrasts all come from here, whatever the
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from gamformula.arrays import Floats, Integers
+from gamformula.arrays import Flags, Floats, Integers
+from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows
 from gamformula.design.term import Term
 from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.scales import IDENTITY, Measure, Scale, Transform
+from gamformula.fitting.scales import EXPONENTIAL, IDENTITY, Measure, Scale, Transform
 from gamformula.inference.tails import cutoffs
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
@@ -139,40 +141,119 @@ class Prediction:
         slope = self.transform.derivative(values)
         return slope * in_eta, slope[:, None] * in_extra
 
-    def mean(self, weights: Floats) -> "Prediction":
-        """The weighted mean of the rows, as one row on the same scale."""
+    @property
+    def untransformed(self) -> "Prediction":
+        """The values on the scale on which their limits are symmetric."""
+        return replace(self, transform=IDENTITY)
+
+    @property
+    def statistic(self) -> Floats:
+        """The untransformed values over their standard errors."""
+        return self._measured[0] / self._error
+
+    def sums(self, weights: Floats, groups: Integers | None = None, count: int = 1) -> "Prediction":
+        """The weighted sum of the values, or that within each of `count` groups of the rows."""
+
+        def total(values: Floats) -> Floats:
+            return (
+                values.sum(-1, keepdims=True) if groups is None else sum_by(groups, values, count)
+            )
+
+        in_eta, in_extra = self._pulls()
+        pull = weights * in_eta
+        if groups is None:
+            in_beta = self.design.rmatvec(pull)[:, None]
+        else:
+            in_beta = self.design.group_sums(pull, groups, count)
+        if self.centre is not None:
+            in_beta -= np.outer(self.centre, total(pull))
+        gradient = np.vstack([in_beta, total(in_extra.T * weights)])
+        roots = [total(curve.root(x) * pull) for curve, x in self.curves]
+        return _of_gradient(self.model, total(weights * self.values), gradient, roots)
+
+    def _written_out(self) -> tuple[Floats, list[Floats]]:
+        """The gradients of the values, shape (parameters, rows), and the root of each curve."""
+        in_eta, in_extra = self._pulls()
+        gradient = np.vstack([self._slopes().T * in_eta, in_extra.T])
+        return gradient, [curve.root(x) * in_eta for curve, x in self.curves]
+
+    def take(self, rows: Integers) -> "Prediction":
+        """Some of the rows."""
+        gradient, roots = self._written_out()
+        kept = [root[:, rows] for root in roots]
+        return _of_gradient(self.model, self.values[rows], gradient[:, rows], kept)
+
+    def _symmetric_in(self, eta: Floats, transform: Transform) -> "Prediction":
+        """The same values, which are `transform(eta)`, with limits that are symmetric in `eta`."""
+        (gradient, roots), slope = self._written_out(), transform.derivative(eta)
+        found = _of_gradient(self.model, eta, gradient / slope, [root / slope for root in roots])
+        return replace(found, transform=transform)
+
+    def mean(self, weights: Floats, groups: Integers | None = None, count: int = 1) -> "Prediction":
+        """The weighted mean of the values, or that of each group, on the same scale."""
         from scipy.optimize import brentq
 
-        shares, (in_eta, in_extra) = weights / weights.sum(), self._pulls()
-        mean, pull = float(shares @ self.values), shares * in_eta
-        in_beta = self.design.rmatvec(pull)
-        if self.centre is not None:
-            in_beta -= pull.sum() * self.centre
-        of_curves = sum(((curve.root(x) @ pull) ** 2).sum() for curve, x in self.curves)
+        totals = weights.sum() if groups is None else sum_by(groups, weights, count)[groups]
+        means, transform = self.sums(weights / totals, groups, count), self.transform
+        if transform is IDENTITY:
+            return means
+        ends = np.array([self._measured[0].min(), self._measured[0].max()])
 
-        def excess(x: float) -> float:
-            return float(self.transform.function(np.array([x]))[0] - mean)
+        def inverse(mean: float) -> float:
+            def excess(x: float) -> float:
+                return float(transform.function(np.array([x]))[0] - mean)
 
-        at, high = self._measured[0].min(), self._measured[0].max()
-        if excess(at) * excess(high) < 0:
-            at = brentq(excess, at, high, xtol=1e-300)
-        slope = self.transform.derivative(np.array([at]))
-        gradient = Design.of_columns(np.r_[in_beta, shares @ in_extra][:, None] / slope)
-        other = self.model.dispersion * of_curves / slope**2
-        return Prediction(
-            self.model, np.array([at]), gradient, self.transform, other_variance=other
-        )
+            below, above = map(excess, ends)
+            if below * above < 0:
+                return float(brentq(excess, *ends, xtol=1e-300))
+            return float(ends[int(abs(above) < abs(below))])
+
+        return means._symmetric_in(np.array([*map(inverse, means.values)]), transform)
 
     def __sub__(self, other: "Prediction") -> "Prediction":
         """The differences between the values, row by row."""
-        (ours, our_extra), (theirs, their_extra) = self._pulls(), other._pulls()
-        in_beta = self._slopes().T * ours - other._slopes().T * theirs
-        gradient = Design.of_columns(np.vstack([in_beta, (our_extra - their_extra).T]))
-        variance = np.zeros(len(ours))
-        for (curve, x), (_, z) in zip(self.curves, other.curves, strict=True):
-            root = curve.root(x) * ours - curve.root(z) * theirs
-            variance += self.model.dispersion * (root**2).sum(axis=0)
-        return Prediction(self.model, self.values - other.values, gradient, other_variance=variance)
+        (ours, our_roots), (theirs, their_roots) = self._written_out(), other._written_out()
+        roots = [a - b for a, b in zip(our_roots, their_roots, strict=True)]
+        return _of_gradient(self.model, self.values - other.values, ours - theirs, roots)
+
+    def __truediv__(self, other: "Prediction") -> "Prediction":
+        """The ratios of the values, row by row, with limits that are symmetric in their logs."""
+        if (self.values <= 0).any() or (other.values <= 0).any():
+            raise GamformulaError('A ratio needs means above zero. Use type="response".')
+        a, b = (x._symmetric_in(np.log(x.values), EXPONENTIAL).untransformed for x in (self, other))
+        return replace(a - b, transform=EXPONENTIAL)
+
+    def covariance(self) -> Floats:
+        """Of the untransformed values, shape (rows, rows)."""
+        gradient, roots = self.untransformed._written_out()
+        matrix = self.model.covariance.select(np.arange(len(gradient))).of_combinations(gradient.T)
+        return sum((self.model.dispersion * root.T @ root for root in roots), matrix)
+
+    def moved_by(self, changes: Floats) -> Flags:
+        """Whether any of these changes of the parameters, one in each column, moves each value."""
+        gradient = self.untransformed._written_out()[0].T
+        changes, means = changes[: gradient.shape[1]], column_means(self.model)
+        # Where two sides cancel, rounding error is left that is small beside a typical row.
+        rounding = 1e-10 * (1 + np.abs(means) @ np.abs(changes[: len(means)]))
+        sizes = np.sqrt(gradient**2 @ changes**2)
+        return np.asarray((np.abs(gradient @ changes) > 1e-5 * sizes + rounding).any(axis=1))
+
+
+class _Combined:
+    """Stands for a curve in a combination of rows. Its inputs are already its root."""
+
+    def root(self, inputs: Floats) -> Floats:
+        return inputs
+
+    def variance(self, inputs: Floats) -> Floats:
+        return np.asarray((inputs**2).sum(axis=0))
+
+
+def _of_gradient(
+    model: FittedModel, values: Floats, gradient: Floats, roots: Sequence[Floats]
+) -> Prediction:
+    curves = [(cast(Curve, _Combined()), root) for root in roots]
+    return Prediction(model, values, Design.of_columns(gradient), curves=curves)
 
 
 def joint_variance(

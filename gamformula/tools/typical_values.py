@@ -11,6 +11,7 @@ from gamformula.design.evaluate import Evaluator
 from gamformula.design.extents import Extent
 from gamformula.design.frames import Columns
 from gamformula.design.operands import take
+from gamformula.design.recipe import NewRows
 from gamformula.design.term import Term
 from gamformula.design.values import Factor, Operand
 from gamformula.errors import GamformulaError, listing, suggestion, warn
@@ -30,36 +31,96 @@ def on_fitted_rows(model: FittedModel, nodes: Sequence[Node]) -> list[Operand]:
         return [take(evaluator.variable(node), rows) for node in nodes]
 
 
+def column_names(model: FittedModel) -> list[str]:
+    """The columns that a prediction reads. Strata count where survival can be predicted."""
+    recipe = model.recipe
+    if (known := model.estimates.figures.get("extents")) is not None:
+        return list(known)
+    nodes = [*_inputs(recipe.terms), *recipe.offsets]
+    nodes += () if stop_time(recipe.formula) is None else recipe.strata
+    names = [name for node in nodes for name in node.names() if name in recipe.columns]
+    if timed_terms(model) and recipe.formula.response:
+        names += [name for name in recipe.formula.response.names() if name in recipe.memory.kinds]
+    return list(dict.fromkeys(names))
+
+
+def _inputs(terms: Iterable[Term]) -> list[Node]:
+    return [node for term in terms for node in term.inputs]
+
+
+def columns_of(model: FittedModel, term: Term) -> list[str]:
+    """The columns that a term reads."""
+    read = {name for node in term.inputs for name in node.names()}
+    if term.varies_in_time and (stop := stop_time(model.recipe.formula)) is not None:
+        read |= set(stop.names())
+    return [name for name in column_names(model) if name in read]
+
+
+def strata_only(model: FittedModel) -> set[str]:
+    """The columns that define strata, and that nothing else reads."""
+    recipe = model.recipe
+    read = {name for node in (*_inputs(recipe.terms), *recipe.offsets) for name in node.names()}
+    return {name for node in recipe.strata for name in node.names()} - read
+
+
+def _summarised(model: FittedModel, names: Sequence[str], mean: bool = False) -> dict[str, Extent]:
+    most_levels, terms = dict.fromkeys(names, 2), model.recipe.terms
+    # Between its values, a number that is used as in factor(x) has no meaning.
+    levels = {c.node: c.levels for term in terms for c in getattr(term, "codings", ())}
+    others = [
+        node
+        for node in (*_inputs(terms), *model.recipe.strata)
+        if node not in levels and not isinstance(node, Name) and most_levels.keys() & node.names()
+    ]
+    values = on_fitted_rows(model, [*others, *map(Name, names)])
+    levels |= {n: v.levels for n, v in zip(others, values, strict=False) if isinstance(v, Factor)}
+    for node, own in levels.items():
+        for name in most_levels.keys() & node.names():
+            most_levels[name] = max(most_levels[name], len(own or ()))
+    return {
+        name: Extent.of(name, value, most_levels[name], mean)
+        for name, value in zip(names, values[len(others) :], strict=True)
+    }
+
+
 @stored_as("extents")
 def extents(model: FittedModel) -> dict[str, Extent]:
     """Of each column that a prediction reads."""
-    recipe = model.recipe
-    nodes = [node for term in recipe.terms for node in term.inputs]
-    names = (name for node in (*nodes, *recipe.offsets) for name in node.names())
-    most_levels = {name: 2 for name in names if name in recipe.columns}
-    if timed_terms(model):
-        timing = recipe.formula.response.names() if recipe.formula.response else ()
-        most_levels |= {name: 2 for name in timing if name in recipe.memory.kinds}
-    # Between its values, a number that is used as in factor(x) has no meaning.
-    for node, value in zip(nodes, on_fitted_rows(model, nodes), strict=True):
-        if isinstance(value, Factor):
-            for name in most_levels.keys() & node.names():
-                most_levels[name] = max(most_levels[name], len(value.levels))
-    values = on_fitted_rows(model, [Name(name) for name in most_levels])
-    return {
-        name: Extent.of(name, value, most)
-        for (name, most), value in zip(most_levels.items(), values, strict=True)
-    }
+    return _summarised(model, column_names(model))
+
+
+@stored_as("centres")
+def centres(model: FittedModel) -> dict[str, Extent]:
+    """The same as `extents`, with the means of numbers as their typical values."""
+    found = _summarised(model, column_names(model), mean=True)
+    numbers = [name for name, e in found.items() if not e.discrete and e.kind != "date"]
+    if numbers and (lazy := model.data.dataset.lazy(model.data.rows)) is not None:
+        means = lazy.rename(columns=str)[numbers].mean().compute()
+        found |= {name: replace(found[name], typical=float(means[name])) for name in numbers}
+    return found
+
+
+def some_extents(model: FittedModel, names: Sequence[str], mean: bool) -> dict[str, Extent]:
+    """Some of `extents`, or with `mean` of `centres`, which on many rows is quicker than all."""
+    if (known := model.estimates.figures.get("centres" if mean else "extents")) is None:
+        return _summarised(model, names, mean)
+    return {name: known[name] for name in names}
+
+
+def column_named(model: FittedModel, name: object) -> str:
+    """Check the name of a column."""
+    names = column_names(model)
+    if not isinstance(name, str) or name not in names:
+        raise GamformulaError(
+            f"No term reads a column {name!r}.{suggestion(name, names)} "
+            f"The terms read {listing(names, 12) or 'none'}."
+        )
+    return name
 
 
 def extent_of(model: FittedModel, name: object) -> Extent:
     """Of the column that the user names."""
-    if not isinstance(name, str) or name not in extents(model):
-        raise GamformulaError(
-            f"No term reads a column {name!r}.{suggestion(name, extents(model))} "
-            f"The terms read {listing(extents(model), 12) or 'none'}."
-        )
-    return extents(model)[name]
+    return extents(model)[column_named(model, name)]
 
 
 def read_settings(model: FittedModel, argument: str, given: object) -> dict[str, list[Any]]:
@@ -71,7 +132,7 @@ def read_settings(model: FittedModel, argument: str, given: object) -> dict[str,
         values = list(values) if pd.api.types.is_list_like(values) else [values]
         if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
             raise GamformulaError(f"{argument} needs a value for {name}, or a list of values.")
-        found[extent_of(model, name).name] = values
+        found[column_named(model, name)] = values
     return found
 
 
@@ -81,9 +142,10 @@ def completed(model: FittedModel, settings: pd.DataFrame) -> pd.DataFrame:
     return held_at_typical(settings, {name: e for name, e in every.items() if name not in settings})
 
 
-def held_text(model: FittedModel, varied: Sequence[object]) -> str:
-    """Say where the columns that do not vary are held."""
+def held_text(model: FittedModel, varied: Sequence[object], strata: bool = False) -> str:
+    """Say where the columns that do not vary are held; those of strata only if they matter."""
     unsaid = {*varied, *bystanders(model), *model.recipe.unread}
+    unsaid |= set() if strata else strata_only(model)
     return typical_text(e for name, e in extents(model).items() if name not in unsaid)
 
 
@@ -115,23 +177,28 @@ def bystanders(model: FittedModel) -> dict[str, Extent]:
 
 def _timed_columns(model: FittedModel) -> dict[str, Extent]:
     """The columns whose coefficients vary in time."""
-    nodes = (node for term in timed_terms(model) for node in term.inputs)
+    nodes = _inputs(timed_terms(model))
     return {n: extents(model)[n] for node in nodes for n in node.names() if n in extents(model)}
 
 
-def relative_rows(model: FittedModel, frame: pd.DataFrame) -> Target:
-    """Make the rows to predict for, with terms in time relative to a typical row at that time.
+def relative_in_time(model: FittedModel, frame: pd.DataFrame, rows: NewRows) -> NewRows:
+    """The rows of a frame, with terms in time relative to a typical row at that time.
 
     Uncentred, such a term would carry a part of the baseline hazard.
     """
-    target = target_of(model, frame)
-    if not timed_terms(model) or not target.rows.complete.all():
-        return target
-    typical = target_of(model, held_at_typical(frame, _timed_columns(model))).rows.design
+    if not timed_terms(model) or not rows.complete.all():
+        return rows
+    held = held_at_typical(frame, _timed_columns(model))
+    design, typical = rows.design, model.recipe.replay(held, model.call.environment).design
     at = np.concatenate([model.recipe.term_columns[term.label] for term in timed_terms(model)])
-    design = target.rows.design
     moved = design.replacing(at, (design.select(at).dense() - typical.select(at).dense()).T)
-    return replace(target, rows=replace(target.rows, design=moved))
+    return replace(rows, design=moved)
+
+
+def relative_rows(model: FittedModel, frame: pd.DataFrame) -> Target:
+    """Make the rows to predict for, as `relative_in_time` has them."""
+    target = target_of(model, frame)
+    return replace(target, rows=relative_in_time(model, frame, target.rows))
 
 
 def check_strata(model: FittedModel, varied: Iterable[str]) -> None:
