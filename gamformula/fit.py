@@ -49,6 +49,7 @@ from gamformula.tools.quantities import Of
 from gamformula.tools.settings import Settings
 from gamformula.tools.smooth_checks import SimulatedDf
 from gamformula.tools.term_tests import Scope
+from gamformula.tools.wald_tests import wald_test
 
 Parm = str | int | Sequence[str | int] | None
 Derived = Of | Sequence[Of] | Mapping[str, Of] | None
@@ -139,6 +140,11 @@ class Fit(Printable):
     def linear_predictor(self) -> pd.Series:
         """The linear predictor of the fitted rows, offset included."""
         return self.predict(type="link")
+
+    @property
+    def fits(self) -> list[Self]:
+        """In a fit pooled over `Imputations`, the fit to each frame; empty for any other fit."""
+        return [as_fit(member) for member in self._model.members]
 
     @property
     def converged(self) -> bool:
@@ -437,7 +443,7 @@ class Fit(Printable):
             to "wald".
         of
             A function of the coefficients: an expression in their labels, a function of the `coef`
-            Series, or a list or dict of those.
+            Series, or a list or dict of those. The heading shows its estimate.
 
         Examples
         --------
@@ -474,14 +480,21 @@ class Fit(Printable):
         """
         return profiles.profile(self._model, parm, at, of)
 
-    def wald_test(self, hypotheses: str | Sequence[str]) -> WaldTest:
-        """Test equations in the coefficients jointly, with the fit's covariance.
+    def wald_test(
+        self, hypotheses: Names = None, *, terms: Names = None, nonlinear: bool = False
+    ) -> WaldTest:
+        """Test equations in the coefficients, or whole terms, jointly, with the fit's covariance.
 
         Parameters
         ----------
         hypotheses
             Equations such as "a = 2 * b". With no "=", the right side is 0, and a term stands for
             all its coefficients. Those that are not linear are tested by the delta method.
+        terms
+            Terms whose coefficients are all zero. A column that is not itself a term stands for
+            every term that reads it.
+        nonlinear
+            Whether to test only that the `ns()` and `rcs()` in `terms` are straight lines.
 
         Examples
         --------
@@ -489,7 +502,7 @@ class Fit(Printable):
         >>> round(fit.wald_test("factor(cyl)6 = factor(cyl)8").statistic, 3)
         1.788
         """
-        return intervals.wald_test(self._model, hypotheses)
+        return wald_test(self._model, hypotheses, terms, nonlinear)
 
     def robust(
         self,
@@ -1109,6 +1122,7 @@ class Fit(Printable):
         level: float | None = None,
         lags: int | None = None,
         ax: Target = None,
+        **options: Any,
     ) -> Any:
         """Draw the fit. This needs matplotlib.
 
@@ -1153,7 +1167,8 @@ class Fit(Printable):
         ['Temp', 'Wind']
         """
         marks = {"residuals": residuals, "bands": bands, "rug": rug, "exponentiate": exponentiate}
-        return plot.plot(self._model, kind, ax, terms=terms, **marks, level=level, lags=lags)
+        options |= {"terms": terms, "level": level, "lags": lags}
+        return plot.plot(self._model, kind, ax, **marks, **options)
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write the fit to a file that `gf.load` reads, in this or any later version.

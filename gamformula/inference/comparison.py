@@ -10,6 +10,7 @@ from gamformula.errors import GamformulaError, listing
 from gamformula.inference.refit import held_at_zero, restricted_to, with_extra
 from gamformula.inference.shared_smooths import SharedSmooths
 from gamformula.inference.smooth_tests import surplus_df
+from gamformula.inference.smooth_uncertainty import choice_df
 from gamformula.solvers.covariance import Covariance, inverse_form, invert_damped
 from gamformula.solvers.newton import curvature, penalised
 from gamformula.solvers.solution import Solution
@@ -86,8 +87,11 @@ class Tester:
             step = replace(step, dispersion=large.dispersion, df_residual=large.df_residual)
         if self.test == "Wald" or not df:
             return step
-        surplus = surplus_df(large, common.automatic) - surplus_df(small, common.automatic)
-        return replace(step, surplus=max(surplus, 0))
+        less, more = (
+            surplus_df(each, common.automatic) + choice_df(each, common.automatic)
+            for each in (small, large)
+        )
+        return replace(step, surplus=max(more - less, 0))
 
     def within(self, whole: Solution, small: Integers, large: Integers, what: str) -> Step:
         """Compare the models that two nested sets of columns of `whole` make."""

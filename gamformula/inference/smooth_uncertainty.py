@@ -5,6 +5,7 @@ estimate, and also its covariance; each adds to that covariance.
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import rq
@@ -12,7 +13,7 @@ from scipy.linalg import rq
 from gamformula.arrays import Floats
 from gamformula.inference.smooth_tests import surplus_df
 from gamformula.solvers.covariance import Covariance, square_root
-from gamformula.solvers.criteria import Criterion
+from gamformula.solvers.criteria import smoothness_curvature
 from gamformula.solvers.solution import Solution
 
 # An infinite lambda has no curvature, so the second part gives each log lambda a prior variance.
@@ -27,19 +28,14 @@ def _curvature(solution: Solution, held: Collection[str]) -> tuple[Floats, Float
     Beside an automatic smooth, the variances of bars are chosen with it.
     """
     working, bars = solution.working, {bar.label for bar in solution.posed.bars}
-    free = {p.label for p in working.penalties if p.df is None and not p.held}
-    chosen = [n for n, p in enumerate(working.penalties) if p.label in (free | bars) - set(held)]
-    if not (free and chosen) or solution.control.smoothing == "GCV":
+    if not any(p.is_chosen and p.label not in bars for p in working.penalties):
         return None
-    parts = []
-    for penalty in (working.penalties[n] for n in chosen):
-        block = np.zeros((len(penalty.diagonals), working.size))
-        block[:, penalty.columns] = penalty.lambdas[:, None] * penalty.diagonals  # type: ignore[index]
-        parts.append(block)
-    judged = Criterion("REML", working, chosen).on_quadratic_model(
-        working, solution.theta, solution.evaluation
+    # A refit for a test holds lambdas that were chosen all the same.
+    penalties = tuple(replace(p, held=p.label in held) for p in working.penalties)
+    ascent = replace(solution.ascent, evaluation=solution.evaluation)
+    return smoothness_curvature(
+        replace(ascent, problem=replace(working, penalties=penalties)), solution.control
     )
-    return np.vstack(parts), judged.derivatives()[1]
 
 
 @np.errstate(all="ignore")
@@ -88,3 +84,16 @@ def choice_df(solution: Solution, held: Collection[str] = ()) -> float:
 def marginal_choice_df(solution: Solution) -> float:
     """The same, for a likelihood that integrates over the bars and counts their variances."""
     return choice_df(solution, [bar.label for bar in solution.posed.bars])
+
+
+def stated_bias(solution: Solution) -> dict[str, Floats]:
+    """By label, what each spline of stated `df` loses to its penalty, as a change of `theta`.
+
+    This is Tukey's twicing: the fit to the residuals.
+    """
+    working, found = solution.working, {}
+    for penalty in (p for p in working.penalties if p.df is not None):
+        pull = np.zeros(working.size)
+        pull[penalty.columns] = (working.ridge * solution.theta)[penalty.columns]
+        found[penalty.label] = solution.inverse @ pull
+    return found

@@ -84,6 +84,10 @@ class Cox(Likelihood):
         return RiskSets.of(self.follow_up, counted)
 
     @property
+    def is_censored(self) -> Flags:
+        return ~self.is_event
+
+    @property
     def set_times(self) -> Floats:
         """The time of each risk set."""
         return self.follow_up.times[self.sets.ranks]
@@ -146,7 +150,7 @@ class Cox(Likelihood):
         return Evaluation(deviance, np.zeros(p), empty, np.zeros(p))
 
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:
-        sorts = len(self.sets) > MANY_SETS and self.sets.before is None
+        sorts = len(self.sets) > MANY_SETS and self.sets.before is None and not self.events.stayers
         total = None
         if sorts and not (at.design.time_blocks or has_many_groups(at.design)):
             total = self._sorted_rows.evaluate(at, information)

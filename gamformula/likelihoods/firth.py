@@ -6,9 +6,16 @@ from typing import Self
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.matrix import Design
 from gamformula.lazy import cached_property
-from gamformula.likelihoods.base import Conventions, Evaluation, Point
+from gamformula.likelihoods.base import Conventions, Evaluation, Likelihood, Point
+from gamformula.likelihoods.conditional import Conditional
+from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.fine_gray import CauseSpecific
 from gamformula.likelihoods.glm import Glm
+
+# How far the linear predictors spread in one step of a difference.
+STEP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +55,42 @@ class Firth(Glm):
 
         near, far = weight(1) - weight(-1), weight(2) - weight(-2)
         return np.asarray((8 * near - far) / (12 * step))
+
+
+class _PartialFirth(Likelihood):
+    """Adds the penalty to a partial likelihood, whatever its ties, strata and terms in time.
+
+    The penalty's gradient is half the third derivative of the likelihood, traced against the
+    covariance. That is a sum of second differences of the score, along the covariance's axes.
+    """
+
+    def evaluate(self, at: Point, information: bool = True) -> Evaluation:
+        plain = super().evaluate  # type: ignore[safe-super]
+        found = plain(at)
+        try:
+            lower = np.linalg.cholesky(found.information.dense())
+        except np.linalg.LinAlgError:
+            return replace(found, deviance=np.inf)
+        score = found.score.copy()
+        for axis in np.linalg.inv(lower):
+            step = STEP / np.ptp(at.design.matvec(axis))
+            moved = (replace(at, params=at.params + k * step * axis) for k in (-2, -1, 1, 2))
+            rises = np.array([plain(each, False).score - found.score for each in moved])
+            score -= np.array([-1, 16, 16, -1]) @ rises / (24 * step**2)
+        deviance = found.deviance - 2 * float(np.log(lower.diagonal()).sum())
+        return replace(found, deviance=deviance, score=score)
+
+    def monotone_sides(self, design: Design) -> Floats:
+        return np.zeros(design.width)
+
+
+class FirthCox(_PartialFirth, Cox):
+    conventions = replace(Cox.conventions, depends_on_design=True)
+
+
+class FirthCauseSpecific(FirthCox, CauseSpecific):
+    pass
+
+
+class FirthConditional(_PartialFirth, Conditional):
+    conventions = replace(Conditional.conventions, depends_on_design=True)

@@ -17,6 +17,7 @@ from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.hazard_steps import Steps
 from gamformula.likelihoods.risk_sets import RiskSets, run_positions
+from gamformula.likelihoods.stayers import Stayers
 
 # Up to this many random effects, the information is written out.
 FEW_GROUPS = 600
@@ -69,33 +70,36 @@ def _periods(sets: RiskSets, n_groups: int) -> Integers:
 
 
 def among_risk_sets(
-    among: Grouped, groups: Design, sets: RiskSets, steps: Steps, risk: Floats
+    among: Grouped, groups: Design, sets: RiskSets, steps: Steps, risk: Floats, stayers: Stayers | None
 ) -> Grouped:
     """The groups' own block of a Cox model's information, from their Z' E Z and the rows' risks."""
     periods = _periods(sets, groups.width)
     count = int(periods[-1]) + 1
     firsts = np.flatnonzero(np.diff(periods, prepend=-1))
-    running = sets.accumulate(steps.hazard.copy())
-    within = np.append(running - (running - steps.hazard)[firsts][periods], 0)
     # A row bears the whole hazard of each earlier period of its stratum, and a part of its last.
     n_earlier = np.arange(count) - periods[sets.heads[firsts]]
     later = np.repeat(np.arange(count), n_earlier)
     earlier = later - 1 - run_positions(n_earlier)
-    hazards = sum_by(periods, steps.hazard, count)
-    borne = sparse_matrix(hazards[earlier], later, earlier, (count + 1, count + 1))
     is_dense = count <= max(FEW_PERIODS, min(groups.width // 2, MOST_PERIODS))
 
-    def until(ends: Integers, part: Floats) -> Any:
-        at = np.append(periods, count).take(ends)
+    def until(ends: Integers, hazard: Floats, risk: Floats, spared: Floats | float = 0.0) -> Any:
+        """Each group's expected events in each period, up to these sets of its rows."""
+        running = sets.accumulate(hazard.copy())
+        part = np.append(running - (running - hazard)[firsts][periods], 0).take(ends) - spared
+        hazards, at = sum_by(periods, hazard, count), np.append(periods, count).take(ends)
+        borne = sparse_matrix(hazards[earlier], later, earlier, (count + 1, count + 1))
         if is_dense:
             whole, own = (groups.group_sums(w, at, count + 1) for w in (risk, risk * part))
             return (whole @ borne.toarray() + own)[:, :count]
         whole, own = (groups.sparse_sums(w, at, count + 1) for w in (risk, risk * part))
         return (whole @ borne + own)[:, :count]
 
-    last_part = within.take(sets.last)
-    last_part[sets.events] -= steps.at_ties(steps.spared).take(sets.event_sets)
-    sums = until(sets.last, last_part)
+    spared = np.zeros(len(risk))
+    spared[sets.events] = steps.at_ties(steps.spared).take(sets.event_sets)
+    sums = until(sets.last, steps.hazard, risk, spared)
     if sets.before is not None:
-        sums = sums - until(sets.before, within.take(sets.before))
+        sums = sums - until(sets.before, steps.hazard, risk)
+    if stayers is not None:
+        staying = steps.hazard * stayers.followed, risk * stayers.inverse
+        sums = sums + until(stayers.reach.last, *staying) - until(sets.last, *staying)
     return downdated(among, sums, sum_by(periods, steps.weight, count))

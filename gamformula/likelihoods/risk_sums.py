@@ -21,6 +21,7 @@ from gamformula.likelihoods.many_groups import (
     without_groups,
 )
 from gamformula.likelihoods.risk_sets import RiskSets, group_maxima
+from gamformula.likelihoods.stayers import Stayers, Summer
 
 # Linear predictors within this range share one shift: squares of their risks stay representable.
 NARROW = 200.0
@@ -48,6 +49,8 @@ class Events:
         The weight of the events of each set. Zero leaves a set out.
     by_row : (n,)
         The weight of each row's event; zero for a censored row.
+    stayers
+        The rows that are still in the sets after their own time, if any are.
     """
 
     sets: RiskSets
@@ -55,6 +58,7 @@ class Events:
     weights: Floats | None
     by_set: Floats
     by_row: Floats
+    stayers: Stayers | None = None
 
     @classmethod
     def of(cls, sets: RiskSets, efron: bool, weights: Floats | None) -> "Events":
@@ -69,10 +73,15 @@ class Events:
     def ties(self) -> Ties:
         return Ties.of(self.sets.n_events, self.efron)
 
+    @property
+    def reach(self) -> RiskSets:
+        """The sets, with every row that has any weight in them."""
+        return self.sets if self.stayers is None else self.stayers.reach
+
     def scaled(self, factors: Floats) -> "Events":
         """Multiply each set's term of the log-likelihood by a factor."""
         by_row = self.by_row * np.append(factors, 0).take(self.sets.last)
-        return Events(self.sets, self.efron, self.weights, self.by_set * factors, by_row)
+        return replace(self, by_set=self.by_set * factors, by_row=by_row)
 
 
 class Piece(Protocol):
@@ -112,6 +121,9 @@ class Piece(Protocol):
     def compensator(self) -> Floats:
         """Each row's columns less the mean, summed against its hazard: shape (rows, p)."""
 
+    def stays(self, stayers: Stayers) -> tuple[Floats, Floats]:
+        """The stayers' weighted part of that, summed by row, (p, rows), and by set, (p, sets)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
@@ -132,12 +144,12 @@ class Layer:
     def _weighted(self, values: Floats) -> Floats:
         return values if self.events.weights is None else values * self.events.weights
 
-    def _faced(self, by_set: Floats, spared: Floats) -> Floats:
+    def _faced(self, by_set: Floats, spared: Floats, power: int = 1) -> Floats:
         """Sum `by_set` over each row's follow-up, less what an event is spared in its own set."""
-        sets = self.events.sets
-        if not len(self.steps.ties.sets):
-            return sets.over_follow_up(by_set)
-        return sets.over_follow_up(by_set, spared[..., sets.tied])
+        sets, stayers = self.events.sets, self.events.stayers
+        own = spared[..., sets.tied] if len(self.steps.ties.sets) else None
+        faced = sets.over_follow_up(by_set, own)
+        return faced if stayers is None else faced + stayers.over_stay(by_set, power)
 
     def _sums(self) -> tuple[Floats, Floats]:
         weighted = self._weighted(self.risk)
@@ -150,7 +162,7 @@ class Layer:
         return expected
 
     def squares(self) -> Floats:
-        return self._faced(self.steps.second[0], self.steps.own_squares()) * self.risk**2
+        return self._faced(self.steps.second[0], self.steps.own_squares(), 2) * self.risk**2
 
     def means(self) -> Floats:
         return self.steps.means(*self._sums())
@@ -162,6 +174,13 @@ class Layer:
         drift = self._faced(*self.steps.drifts(*self._sums()))
         drift *= self.risk
         return (self.design.dense().T * self.expected() - drift).T
+
+    def stays(self, stayers: Stayers) -> tuple[Floats, Floats]:
+        risk, hazard = self._weighted(self.risk), self.steps.hazard
+        drift = self.steps.drifts(*self._sums())[0]
+        by_row = self.design.dense().T * stayers.over_stay(hazard) - stayers.over_stay(drift)
+        sums, total = (stayers.over_sets(f, risk) for f in (self.design.group_sums, _totals))
+        return by_row * risk, sums * hazard - total * drift
 
     def evaluate(self, information: bool) -> Evaluation:
         # The sums of the columns are the largest array, so they are gone before the others come.
@@ -183,15 +202,15 @@ class Layer:
         sums = replace(self, design=without_groups(self.design))._sums()
         drifts = self._faced(*self.steps.drifts(*sums)) * risk
         cross = np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
-        among = among_risk_sets(gram.among, groups, self.events.sets, self.steps, risk)
+        among = among_risk_sets(gram.among, groups, self.events.sets, self.steps, risk, self.events.stayers)
         return less_products(gram, among, cross, self.steps.mean_products(*sums)), gram.diagonal()
 
 
-class _Summer(Protocol):
-    def __call__(self, weights: Floats, groups: Integers, n_groups: int, /) -> Floats: ...
+def _totals(weights: Floats, groups: Integers, n_groups: int) -> Floats:
+    return sum_by(groups, weights, n_groups)
 
 
-def _over_sets(events: Events, summer: _Summer, risk: Floats) -> tuple[Floats, Floats, Floats]:
+def _over_sets(events: Events, summer: Summer, risk: Floats) -> tuple[Floats, Floats, Floats]:
     """Sum over each set's members, over each tied set's events, and over the rows yet to enter."""
     sets, k = events.sets, len(events.sets)
     if len(events.ties.sets):
@@ -200,6 +219,8 @@ def _over_sets(events: Events, summer: _Summer, risk: Floats) -> tuple[Floats, F
     else:
         leaving = summer(risk, sets.last, k + 1)
     sums = sets.accumulate(leaving, backwards=True)[..., :k]
+    if events.stayers is not None:
+        sums += events.stayers.over_sets(summer, risk)
     if sets.before is None:
         return sums, leaving[..., k + 1 :], np.zeros(())
     later = sets.accumulate(summer(risk, sets.before, k + 1), backwards=True)[..., :k]
@@ -211,7 +232,7 @@ def _shifted(eta: Floats, events: Events, pending: Floats | None) -> tuple[Float
     largest = float(eta.max())
     if pending is None and largest - eta.min() < NARROW:
         return eta - largest, largest
-    sets, k = events.sets, len(events.sets)
+    sets, k = events.reach, len(events.sets)
     present = sets.last < k if pending is None else sets.over_follow_up(pending) > 0
     strata = np.where(present, sets.heads.take(sets.last), k)
     live = slice(None) if events.weights is None else events.weights > 0
@@ -228,7 +249,7 @@ def layers(events: Events, at: Point) -> Iterator[Piece]:
         shifted, shift = _shifted(eta, events, pending)
         risk = np.exp(shifted)
         weighted = risk if events.weights is None else risk * events.weights
-        total, dying, later = _over_sets(events, lambda w, by, k: sum_by(by, w, k), weighted)
+        total, dying, later = _over_sets(events, _totals, weighted)
         sound = total > LEAST_RISK + LEAST_SHARE * later
         counted = events
         if pending is not None or not sound.all():

@@ -13,6 +13,7 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import NO_INFORMATION, Evaluation, Point
 from gamformula.likelihoods.hazard_steps import Steps, Ties
 from gamformula.likelihoods.risk_sums import HEADROOM, Events, Piece
+from gamformula.likelihoods.stayers import Stayers
 
 PANEL_CELLS = 500_000
 PANEL_SETS = 256
@@ -197,6 +198,13 @@ class Panel:
         drift = self._faced(*self.steps.drifts(*self._sums))
         return self._values[:, sources] * exposure.T - drift.T
 
+    def stays(self, stayers: Stayers) -> tuple[Floats, Floats]:
+        (sources, factors), hazard = self._expansion, self.steps.hazard
+        risk = self.risk * stayers.staying(self.span, self.rows) * self.weights
+        drift = self.steps.drifts(*self._sums)[0]
+        by_row = self._values.T[sources] * (factors * hazard @ risk) - drift @ risk
+        return by_row, self._expand(risk @ self._values) * hazard - risk.sum(axis=1) * drift
+
     def _gram(self) -> Floats:
         """Sum the outer products of the rows' columns against their hazards."""
         columns, values = self.columns, self._values
@@ -224,7 +232,7 @@ class Panel:
 
 def panels(events: Events, at: Point, times: Floats) -> Iterator[Piece]:
     """Share out the risk sets, whose times are given, among panels of bounded size."""
-    sets, columns = events.sets, TimeColumns.of(at.design, times)
+    sets, columns = events.reach, TimeColumns.of(at.design, times)
     eta, slopes = columns.predictors(at)
     is_event = np.zeros(len(eta), dtype=bool)
     is_event[sets.events] = True
@@ -232,6 +240,8 @@ def panels(events: Events, at: Point, times: Floats) -> Iterator[Piece]:
         first, last = sets.first[rows], sets.last[rows]
         weights = np.ones(len(rows)) if events.weights is None else events.weights[rows]
         table = log_risks(eta[rows], columns.covariates[:, rows], slopes, first, last, span)
+        if events.stayers is not None:
+            table += events.stayers.log_weights(span, rows)
         shift = (table if weights.all() else table[:, weights > 0]).max(axis=1)
         table -= shift[:, None]
         table[:, weights == 0] = np.minimum(table[:, weights == 0], HEADROOM)

@@ -18,6 +18,7 @@ from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.keywords import DEFAULTS
 from gamformula.fitting.model import KINDS, FittedModel
 from gamformula.fitting.pipeline import fit_quietly
+from gamformula.fitting.pooled import pool
 from gamformula.fitting.training_data import TrainingData
 from gamformula.formula.nodes import Call
 from gamformula.saving import version1
@@ -25,6 +26,9 @@ from gamformula.saving.archive import Damaged, read_archive, reading, write_arch
 from gamformula.saving.encoding import Encoder, Unsavable, decode, restored, stored_fields
 from gamformula.saving.schema import CALL, ESTIMATES, FIGURES
 from gamformula.tools.summary import brief
+
+# The kind of a file that holds the fits to imputed frames, which are pooled again on loading.
+POOLED = "pooled"
 
 
 def _all_figures(model: FittedModel) -> dict[str, Any]:
@@ -38,6 +42,8 @@ def _all_figures(model: FittedModel) -> dict[str, Any]:
 
 def for_pickling(model: FittedModel) -> FittedModel:
     """The model with only the names and columns that it uses, and no rows that lie on Dask."""
+    if model.members:
+        return pool([for_pickling(member) for member in model.members])
     if not (model.has_rows and model.data.dataset.in_memory):
         _all_figures(model)
         return model.without_rows()
@@ -50,10 +56,18 @@ def save(model: FittedModel, path: object, data: bool) -> None:
     """Write the estimates, and with `data` the frame too."""
     if not isinstance(data, bool | np.bool_):
         raise GamformulaError("data must be True or False: whether to save the fit's rows.")
+    options = model.kind.options
+    link = getattr(options.get("family"), "link", None)
+    encode = Encoder({**model.call.environment.values, "link": link, **options})
+    fits = [_encoded(each, data, encode) for each in model.members or [model]]
+    content = {"kind": POOLED, "fits": fits} if model.members else fits[0]
+    content |= {"functions": fits[0]["functions"], "objects": sorted(encode.needs)}
+    write_archive(path, content, encode.arrays)
+
+
+def _encoded(model: FittedModel, data: bool, encode: Encoder) -> dict[str, Any]:
     rows = _rows_to_save(model.data) if data else None
     call, options = model.call.trimmed() if data else model.without_rows().call, model.kind.options
-    link = getattr(options.get("family"), "link", None)
-    encode = Encoder({**call.environment.values, "link": link, **options})
 
     def each(values: Mapping[str, Any]) -> dict[str, Any]:
         found = {}
@@ -64,7 +78,7 @@ def save(model: FittedModel, path: object, data: bool) -> None:
                 raise GamformulaError(f"Cannot save {name}: {error}") from None
         return found
 
-    content: dict[str, Any] = {
+    return {
         "kind": model.kind.name,
         "options": each(options),
         "call": each(stored_fields(CALL, call)),
@@ -73,9 +87,8 @@ def save(model: FittedModel, path: object, data: bool) -> None:
         "estimates": each(stored_fields(ESTIMATES, model.estimates)),
         "figures": each(_all_figures(model)),
         "data": None if rows is None else each(rows),
+        "functions": sorted(call.environment.functions),
     }
-    content |= {"functions": sorted(call.environment.functions), "objects": sorted(encode.needs)}
-    write_archive(path, content, encode.arrays)
 
 
 def _rows_to_save(data: TrainingData) -> dict[str, Any]:
@@ -142,6 +155,8 @@ def _decoded(document: dict[str, Any], arrays: list[Any], passed: Mapping[str, A
     def each(part: str) -> dict[str, Any]:
         return {name: decode(value, arrays, passed) for name, value in document[part].items()}
 
+    if document["kind"] == POOLED:
+        return pool([_decoded(each, arrays, passed) for each in document["fits"]])
     if document["kind"] not in KINDS:
         raise Damaged(f"it holds an unknown kind of fit, {document['kind']!r}")
     kind = KINDS[document["kind"]](**each("options"))

@@ -197,3 +197,8 @@ class _Super(_Sorted):
         held = copy(self)
         held.spans = self._choose([self._lines(weights, span) for span in _SPANS], y)
         return held
+
+    def unadapted(self) -> Scatterplot:
+        held = copy(self)
+        held.spans = np.full(len(self.x), _SPANS[1])
+        return held

@@ -65,6 +65,10 @@ class Scatterplot(ABC):
         """Keep, for all later responses, the spans that would be chosen for this one."""
         return self
 
+    def unadapted(self) -> "Scatterplot | None":
+        """If it adapts to the response, one like it that does not, and so has exact tests."""
+        return None
+
     def condensed(self) -> tuple["Scatterplot", Integers] | None:
         """The same smoother with points of its lattice for rows, and the one nearest each row."""
         return None

@@ -189,11 +189,47 @@ def describe(
 ) -> tuple[tuple[FittedCurve, ...], Covariance]:
     """Give the curves with their uncertainty, and the covariance of theta that allows for them.
 
-    Each smoother is stood in for by penalised columns that shrink as it does (Hastie 1996,
-    Pseudosplines). `working` is the solution's working problem on the rows of the components.
+    `working` is the solution's working problem on the rows of the components. A smoother that
+    adapts to the response would flatter it, so its tests are those of one that does not.
     """
-    at = working.at(solution.theta)
-    residuals, weights = working_response(working.likelihood.working(at))
+    residuals, weights = working_response(working.likelihood.working(working.at(solution.theta)))
+    curves, inverse = _described(solution, working, components, residuals, weights)
+    plain = list(components)
+    for j, one in enumerate(components):
+        if (plot := one.plot.unadapted()) is not None:
+            apply = plot.weighted(weights).apply
+            values = Lines(one, weights).remainder(apply, one.rows() + residuals)
+            plain[j] = Component(one.term, plot, values)
+    if plain == list(components):
+        return curves, inverse
+    tested = _described(solution, working, plain, residuals, weights)[0]
+    return tuple(
+        ours if a is b else replace(other, edf=ours.edf, shape=ours.shape, errors=ours.errors)
+        for a, b, ours, other in zip(components, plain, curves, tested, strict=True)
+    ), inverse
+
+
+def with_bias(curve: FittedCurve, term: SmootherTerm, working: Working, scale: float) -> FittedCurve:
+    """Count the curve's bias, in units of `scale`, among its errors.
+
+    The bias is estimated by Tukey's twicing: the smooth of the residuals.
+    """
+    component, (residuals, weights) = Component.of(term), working_response(working)
+    plot = component.plot.holding(curve.predict(term.inputs) + residuals, weights)
+    bias = Lines(component, weights).remainder(plot.weighted(weights).apply, residuals)
+    thin, chosen = plot.mesh.thinned(max(int(2 * IMPULSES_PER_DF * curve.edf), 400))
+    errors = np.vstack([curve.root(thin.points), component.centred(bias)[chosen] / scale])
+    return replace(curve, errors=thin.interpolant(errors))
+
+
+def _described(
+    solution: Solution,
+    working: Problem,
+    components: Sequence[Component],
+    residuals: Floats,
+    weights: Floats,
+) -> tuple[tuple[FittedCurve, ...], Covariance]:
+    """Stand in for each smoother by penalised columns that shrink as it does (Hastie 1996)."""
     design, sketches, places = working.design, [], []
     for component in components:
         with naming(component.term.label):

@@ -55,8 +55,8 @@ class Baseline:
         weights = np.ones(at.design.n_rows) if cox.weights is None else cox.weights
         grid = RiskSets.of(cox.follow_up, weights > 0)
         k, times = len(grid), cox.follow_up.times
-        ending = sum_by(grid.last, weights * np.array([cox.is_event, ~cox.is_event]), k + 1)
-        at_risk = grid.accumulate(ending.sum(axis=0), backwards=True)
+        ending = sum_by(grid.last, weights * np.array([cox.is_event, cox.is_censored]), k + 1)
+        at_risk = grid.accumulate(sum_by(grid.last, weights, k + 1), backwards=True)
         if grid.before is not None:
             at_risk -= grid.accumulate(sum_by(grid.before, weights, k + 1), backwards=True)
 

@@ -44,6 +44,8 @@ from gamformula.tools.typical_values import (
     relative_rows,
 )
 
+__all__ = ["LIMITS", "effects", "predicted_at", "quantity"]
+
 GRID_SIZE = 50
 
 

@@ -21,7 +21,7 @@ FIGURES = ["fit", "se_fit", "df", "lwr", "upr", "p_value"]
 # Until a table is finished, this column marks the rows that lean on an infinite coefficient.
 _INFINITE = "infinite"
 
-# From a prediction and its degrees of freedom, NaN where it is not estimable: p-values and cut-offs.
+# Gives p-values and cut-offs, from a prediction and its df, which are NaN if it is not estimable.
 Adjustment = Callable[[Prediction, Floats], tuple[Floats, Floats]]
 
 

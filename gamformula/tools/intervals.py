@@ -1,26 +1,24 @@
-"""Confidence intervals and Wald tests."""
+"""Confidence intervals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gamformula.arrays import Floats
-from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
+from gamformula.errors import GamformulaError, fraction, listing, one_of, plural, warn
 from gamformula.fitting.model import FittedModel
 from gamformula.inference.dispersion import POWERS, DispersionProfiler
 from gamformula.inference.empirical import empirical_limits
-from gamformula.inference.mixed_tests import denominator
 from gamformula.inference.profile import Profiler
-from gamformula.inference.tails import chi_squared_tail, cutoff, cutoffs, f_tail, limit_labels
+from gamformula.inference.tails import cutoff, cutoffs, limit_labels
 from gamformula.inference.variance_profile import VarianceProfile
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.constraint import linear_function
-from gamformula.solvers.covariance import inverse_form
 from gamformula.solvers.solution import Solution
 from gamformula.tools.correlated_errors import need_likelihood
-from gamformula.tools.quantities import Quantity, derived, named, of_expression, stacked
+from gamformula.tools.quantities import Quantity, derived, named
 from gamformula.tools.variance_components import component_named, component_profile
 
 METHODS = {"profile": "Profile-likelihood", "wald": "Wald", "empirical": "Empirical-likelihood"}
@@ -88,12 +86,10 @@ def solution_for(model: FittedModel, *quantities: Quantity) -> Solution:
     return model.solution if extra else model.data.tested
 
 
-def _has_bars_and_errors(model: FittedModel) -> bool:
-    return bool(model.recipe.bars) and model.conventions.correlated
-
-
 def check_profile(model: FittedModel) -> None:
     """Refuse a fit that cannot be profiled, and warn if the profile ignores its covariance."""
+    if model.members:
+        raise GamformulaError('A pooled fit has no one likelihood to profile. Use method="wald".')
     if not model.estimates.converged:
         raise GamformulaError("The fit did not converge, so it cannot be profiled.")
     need_likelihood(model, "A profile")
@@ -136,12 +132,18 @@ def limits_of(model: FittedModel, quantity: Quantity, level: float, method: str)
     return np.array(limits)
 
 
+def usual_method(model: FittedModel) -> str:
+    """The profile likelihood, unless it would ignore what the fit's covariance allows for."""
+    has_bars_and_errors = model.recipe.bars and model.conventions.correlated
+    return "wald" if model.is_robust or model.members or has_bars_and_errors else "profile"
+
+
 def confint(
     model: FittedModel, parm: object, level: float, method: str | None, of: object = None
 ) -> Table:
     """Give confidence intervals, by default from the profile likelihood."""
     level = fraction("level", level)
-    method = method or ("wald" if model.is_robust or _has_bars_and_errors(model) else "profile")
+    method = method or usual_method(model)
     method = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
     heading = f"{METHODS[method]} intervals"
     if model.is_robust and method == "wald":
@@ -158,34 +160,8 @@ def confint(
     if lost.any() and np.isfinite(model.dispersion):
         failed = listing(q.label for q, gone in zip(quantities, lost, strict=True) if gone)
         warn(f"A limit of {failed} could not be found, and is NaN: the refits failed.")
+    if of is not None:
+        values = (significant(q.reported(q.value(model.params)), 6) for q in quantities)
+        named_values = (f"{q.label} = {v}" for q, v in zip(quantities, values, strict=True))
+        heading += f"\n{plural(len(quantities), 'Estimate')}: {'; '.join(named_values)}"
     return Table(rows, heading, index=[q.label for q in quantities], columns=limit_labels(level))
-
-
-def wald_test(model: FittedModel, hypotheses: str | Sequence[str]) -> WaldTest:
-    """Test equations in the coefficients jointly, with the fit's covariance."""
-    texts = (hypotheses,) if isinstance(hypotheses, str) else hypotheses
-    if not (isinstance(texts, Sequence) and texts and all(isinstance(t, str) for t in texts)):
-        raise GamformulaError('hypotheses must be equations as text, such as ["a = b", "c = 0"].')
-    functions = []
-    for text in texts:
-        is_term = text in model.recipe.term_columns
-        found = named(model, text) if is_term else [of_expression(model, text, equation=True)]
-        functions += [q.function for q in found if not q.is_aliased(model)]
-    if not functions:
-        raise GamformulaError(f"{listing(texts)} is aliased, so there is nothing to test.")
-    values, jacobian = stacked(functions)(model.params)
-    statistic, df = inverse_form(model.covariance.of_combinations(jacobian), values, 1e-11)
-    if df < len(values):
-        raise GamformulaError(
-            "The hypotheses are not independent, or the covariance has too low a rank to test "
-            "them. Leave out those that follow from the others."
-        )
-    if (jacobian[:, model.estimates.diverging != 0]).any():
-        warn("A Wald test means nothing for an infinite estimate. Use a likelihood-ratio test.")
-    left, factor = model.design_df if model.is_survey else model.t_df, 1.0
-    if model.uncertainty is not None:
-        left, factor = denominator(model.uncertainty, jacobian)
-    if np.isinf(left):
-        return WaldTest(tuple(texts), statistic, df, np.inf, float(chi_squared_tail(statistic, df)))
-    ratio = factor * statistic / df
-    return WaldTest(tuple(texts), ratio, df, left, float(f_tail(ratio, df, left)))

@@ -19,7 +19,9 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import IDENTITY
 from gamformula.inference.simultaneous import simultaneous_cutoff
 from gamformula.inference.tails import cutoffs
-from gamformula.tools.coefficient_basis import need_basis, unconditional
+from gamformula.tools.coefficient_basis import full_labels
+from gamformula.tools.unconditional import unconditional
+from gamformula.fitting.pooled import single_fits
 from gamformula.tools.correlated_errors import need_likelihood
 from gamformula.tools.new_rows import Target, column_means, target_of
 from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
@@ -77,6 +79,10 @@ def predict(
             raise GamformulaError(f"{option}= belongs to type={' or '.join(map(repr, takers))}.")
     if wanted.unconditional:
         model, wanted = unconditional(model), replace(wanted, unconditional=False)
+    if model.members and not wanted and type != "class" and (newdata is None or type == "expected"):
+        # Each imputed frame has its own rows and its own baseline.
+        each = [predict(one, newdata, type, wanted, **options) for one in single_fits(model)]
+        return sum(each[1:], each[0]) / len(each)
     newdata = as_series(model, newdata)
     return own.get(type, _predict_usual)(model, newdata, type, wanted, **options)
 
@@ -222,9 +228,9 @@ def _predictor_matrix(model: FittedModel, target: Target, wanted: Uncertainty) -
     """The matrix that takes all the coefficients to the link, less any offset."""
     if wanted:
         raise GamformulaError('type="lpmatrix" has no errors or limits. Use it with full_vcov.')
-    need_basis(model, 'type="lpmatrix"')
-    centre = column_means(model) if model.conventions.partial else 0
-    return target.wrap(target.rows.design.dense() - centre, model.recipe.names)
+    labels, design = full_labels(model, 'type="lpmatrix"'), target.rows.design
+    matrix = design.dense() - (column_means(model) if model.conventions.partial else 0)
+    return target.wrap(np.pad(matrix, [(0, 0), (0, len(labels) - design.width)]), labels)
 
 
 def lazy_rows(model: FittedModel, newdata: Any) -> Any:

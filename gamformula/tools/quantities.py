@@ -164,11 +164,24 @@ def _differentiated(
 
 
 def _quoted(text: str, labels: Iterable[str]) -> str:
-    """Back-quote labels such as `factor(g)2` that the user wrote bare."""
-    odd = sorted((label for label in labels if not label.isidentifier()), key=len, reverse=True)
-    odd = [re.escape(label) for label in odd if "`" not in label and label in text]
-    pattern = "|".join(["`[^`]*`", *(rf"(?<![\w.]){label}(?![\w.])" for label in odd)])
-    return re.sub(pattern, lambda found: "`" + found[0].strip("`") + "`", text)
+    """Back-quote labels such as `factor(g)2` that the user wrote bare, however they are spaced."""
+    every, squeezed = set(labels), _squeezed(text)
+    odd = [name for name in every if not name.isidentifier() and _squeezed(name) in squeezed]
+    odd.sort(key=lambda label: (-len(label), label))
+    meant = {_squeezed(label): label for label in odd}
+
+    def spaced(label: str) -> str:
+        # With no bracket or colon, spaces may be all that tells a label from an expression.
+        if "(" not in label and ":" not in label:
+            return re.escape(label)
+        return r"\s*".join(map(re.escape, re.findall(r"[\w.]+|\S", label)))
+
+    def quote(found: re.Match[str]) -> str:
+        name = found[0].strip("`")
+        return f"`{name if name in every else meant.get(_squeezed(name), name)}`"
+
+    bare = (rf"(?<![\w.]){spaced(label)}(?![\w.])" for label in odd if "`" not in label)
+    return re.sub("|".join(["`[^`]*`", *bare]), quote, text)
 
 
 def of_expression(

@@ -11,6 +11,7 @@ from gamformula.errors import GamformulaError, Note, listing, one_of, warn, whol
 from gamformula.fitting.call import Robust
 from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import pool
 from gamformula.fitting.warnings import undersmoothed
 from gamformula.inference.influence import leverage
 from gamformula.inference.multiway import crossed, signed_sum
@@ -23,6 +24,17 @@ def robust(
     model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any, lags: Any = None
 ) -> FittedModel:
     """Give the same model with a sandwich covariance."""
+    each = [_robust(one, kind, cluster, strata, fpc, lags) for one in model.members or [model]]
+    result = pool(each) if model.members else each[0]
+    for note in result.estimates.notes:
+        if note not in model.estimates.notes:
+            warn(note)
+    return result
+
+
+def _robust(
+    model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any, lags: Any
+) -> FittedModel:
     conventions, data, known = model.conventions, model.data, model.estimates.notes
     if kind == "HAC" or lags is not None:
         kind, lags = "HAC", _read_lags(model, kind, lags, [cluster, strata, fpc])
@@ -58,8 +70,6 @@ def robust(
     ):
         notes.append(found)
         result = result.revised(notes=(*known, *notes))
-    for note in notes:
-        warn(note)
     return result
 
 

@@ -15,6 +15,7 @@ from gamformula.design.extents import Extent
 from gamformula.design.frames import with_levels
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import IDENTITY, Scale
 from gamformula.tools.prediction import Prediction, on_scale
 from gamformula.tools.typical_values import (
@@ -79,19 +80,26 @@ def crossed(values: Mapping[str, Any], width: int = 1) -> pd.DataFrame:
 
 
 def data_with(model: FittedModel, settings: pd.DataFrame, position: int) -> pd.DataFrame:
-    """The predictors in all rows of the data, with one row of `settings` put in every row."""
-    names = column_names(model)
-    frame = without_views(with_levels(model.data.dataset.used_frame().rename(columns=str), names))
+    """The predictors in all rows of the data, with one row of `settings` put in every row.
+
+    A pooled fit has the rows of each imputed frame in turn.
+    """
+    names, frames = column_names(model), []
+    for each in single_fits(model):
+        own = with_levels(each.data.dataset.used_frame().rename(columns=str), names)
+        frames.append(without_views(own)[names].reset_index(drop=True))
+    frame = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
     places = np.full(len(frame), position)
-    changed = {str(name): column.array.take(places) for name, column in settings.items()}
-    return frame[names].reset_index(drop=True).assign(**changed)
+    return frame.assign(**{str(name): own.array.take(places) for name, own in settings.items()})
 
 
 def fitted_rows(model: FittedModel, data: pd.DataFrame) -> pd.DataFrame:
     """The fitted rows of such a frame, with the lags that they take from other rows."""
-    recipe, rows = model.recipe, model.data.rows.rows
+    recipe, fits = model.recipe, single_fits(model)
     nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.offsets]
     data = with_lags(data, nodes, model.call.environment, recipe.memory)
+    size = len(data) // len(fits)
+    rows = np.concatenate([each.data.rows.rows + k * size for k, each in enumerate(fits)])
     if len(rows) != len(data) or (rows[1:] <= rows[:-1]).any():
         data = data.take(rows).reset_index(drop=True)
     return held_at_typical(data, idle) if (idle := bystanders(model)) else data
@@ -99,8 +107,8 @@ def fitted_rows(model: FittedModel, data: pd.DataFrame) -> pd.DataFrame:
 
 def fitted_weights(model: FittedModel) -> Floats:
     """The weight of each fitted row in an average."""
-    rows = model.data.rows
-    return np.ones(len(rows.rows)) if rows.weights is None else rows.weights
+    each = (one.data.rows for one in single_fits(model))
+    return np.concatenate([np.ones(len(r.rows)) if r.weights is None else r.weights for r in each])
 
 
 def frames_for(model: FittedModel, settings: pd.DataFrame, average: bool) -> Iterator[pd.DataFrame]:

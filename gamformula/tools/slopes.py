@@ -10,6 +10,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.extents import Extent, positions_of
 from gamformula.errors import GamformulaError, fraction, listing, one_of
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import Scale
 from gamformula.formula.nodes import Name
 from gamformula.reports.table import Table
@@ -142,8 +143,10 @@ def _groups(model: FittedModel, by: list[Extent]) -> tuple[pd.DataFrame, Integer
     if not by:
         return cells, None
     codes: Any = 0
-    for extent, value in zip(by, on_fitted_rows(model, [Name(e.name) for e in by]), strict=True):
-        codes = codes * len(extent.marks) + extent.marks.searchsorted(positions_of(value))
+    for extent in by:
+        values = (on_fitted_rows(each, [Name(extent.name)])[0] for each in single_fits(model))
+        places = extent.marks.searchsorted(np.concatenate([*map(positions_of, values)]))
+        codes = codes * len(extent.marks) + places
     seen = np.bincount(codes, fitted_weights(model), len(cells)) > 0
     return cells[seen], codes if seen.all() else np.maximum(np.cumsum(seen) - 1, 0)[codes]
 

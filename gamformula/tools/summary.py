@@ -21,6 +21,8 @@ from gamformula.reports.table import Table
 from gamformula.tools.correlated_errors import error_parts
 from gamformula.tools.intervals import confint
 from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
+from gamformula.tools.pooled_reports import pooled_layout, pooled_smooths, shown_parameters
+from gamformula.tools.unconditional import band_remarks
 from gamformula.tools.search_results import search_footnotes
 
 # The short form of a fit lists at most this many coefficients.
@@ -119,6 +121,8 @@ def _smooth_table(model: FittedModel) -> Table:
     smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
     if not smooths:
         return Table(columns=COLUMNS, dtype=float)
+    if model.members:
+        return pooled_smooths([summary(member).smooths for member in model.members])
     table = smooth_table(model.solution, smooths, model.dispersion)
     if model.is_survey or model.conventions.estimating:
         table[["statistic", "p_value", "p_nonlinear"]] = np.nan
@@ -146,8 +150,8 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
     smooths = (smooth for smooth, _ in model.recipe.smooths)
     if liberal := [one.label for one in smooths if getattr(one.smoother, "chooses_span", False)]:
         lines.append(
-            f"The p-values of {listing(liberal)} are too small, because they take the chosen "
-            "spans as known. Use simulate_df()."
+            f"In anova() and drop1() the p-values of {listing(liberal)} are too small, because "
+            "they take the chosen spans as known. Use the summary's, or simulate_df()."
         )
     return (*lines, *search_footnotes(model))
 
@@ -159,12 +163,16 @@ def _warnings(model: FittedModel) -> list[str]:
 @stored_as("summary")
 def summary(model: FittedModel) -> Summary:
     """Report on the fit, in the layout of its kind."""
-    layout, smooths = model.kind.summary(model), _smooth_table(model)
+    if model.members:
+        layout = pooled_layout(model, wald_columns(model, shown_parameters(model)))
+    else:
+        layout = model.kind.summary(model)
+    smooths = _smooth_table(model)
     if (coefficients := layout.coefficients) is None:
         coefficients = Table(
             wald_columns(model, model.estimable(model.parametric)), "Coefficients:"
         )
-    if model.recipe.bars:
+    if model.recipe.bars and not model.members:
         layout = mixed_layout(model, layout, coefficients)
         coefficients = layout.coefficients if layout.coefficients is not None else coefficients
     found = null_tests(model) if layout.tests is None else layout.tests
@@ -174,8 +182,9 @@ def summary(model: FittedModel) -> Summary:
     closing = [likelihood_line(model)] if layout.closing is None else layout.closing
     parts = [_heading(model), *layout.opening]
     parts += with_aliased(model, coefficients) if layout.body is None else layout.body
-    parts += [smooths] if len(smooths) else []
-    parts += [*error_parts(model), *closing, "\n".join(footnotes(model)), *_warnings(model)]
+    parts += [smooths, "\n".join(band_remarks(model))] if len(smooths) else []
+    parts += [] if model.members else error_parts(model)
+    parts += [*closing, "\n".join(footnotes(model)), *_warnings(model)]
     return Summary(parts, coefficients, smooths, tests)
 
 
@@ -190,7 +199,8 @@ def brief(model: FittedModel) -> Report:
         lines.append(f"Smooth terms: {listing(smooths, 8)}")
     if model.recipe.bars:
         lines.append(f"Standard deviations: {variance_text(model)}")
-    figures = {"nobs": model.nobs, "edf": model.edf, "deviance": model.deviance, "AIC": model.aic}
+    figures = {"nobs": model.nobs, "edf": model.edf}
+    figures |= {} if model.members else {"deviance": model.deviance, "AIC": model.aic}
     lines.append(
         ", ".join(f"{k} {significant(v, 5)}" for k, v in figures.items() if not np.isnan(v))
     )

@@ -65,7 +65,7 @@ def term_layouts(model: FittedModel) -> dict[str, Layout]:
 
 
 def _lay_out(model: FittedModel, term: Term) -> Layout | None:
-    if any(getattr(smooth, "has_coefficients", False) for smooth in term.smooths):
+    if any(smooth.has_coefficients for smooth in term.smooths):
         return None
     own: dict[str, Extent] = {}
     sources: list[str | Node | None] = []

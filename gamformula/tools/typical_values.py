@@ -34,8 +34,8 @@ def on_fitted_rows(model: FittedModel, nodes: Sequence[Node]) -> list[Operand]:
 def column_names(model: FittedModel) -> list[str]:
     """The columns that a prediction reads. Strata count where survival can be predicted."""
     recipe = model.recipe
-    if (known := model.estimates.figures.get("extents")) is not None:
-        return list(known)
+    if not model.has_rows:  # An older file knows fewer.
+        return list(extents(model))
     nodes = [*_inputs(recipe.terms), *recipe.offsets]
     nodes += () if stop_time(recipe.formula) is None else recipe.strata
     names = [name for node in nodes for name in node.names() if name in recipe.columns]
@@ -102,9 +102,10 @@ def centres(model: FittedModel) -> dict[str, Extent]:
 
 def some_extents(model: FittedModel, names: Sequence[str], mean: bool) -> dict[str, Extent]:
     """Some of `extents`, or with `mean` of `centres`, which on many rows is quicker than all."""
-    if (known := model.estimates.figures.get("centres" if mean else "extents")) is None:
-        return _summarised(model, names, mean)
-    return {name: known[name] for name in names}
+    figure = centres if mean else extents
+    if figure.name in model.estimates.figures or model.members:
+        return {name: figure(model)[name] for name in names}
+    return _summarised(model, names, mean)
 
 
 def column_named(model: FittedModel, name: object) -> str:
@@ -142,10 +143,10 @@ def completed(model: FittedModel, settings: pd.DataFrame) -> pd.DataFrame:
     return held_at_typical(settings, {name: e for name, e in every.items() if name not in settings})
 
 
-def held_text(model: FittedModel, varied: Sequence[object], strata: bool = False) -> str:
-    """Say where the columns that do not vary are held; those of strata only if they matter."""
+def held_text(model: FittedModel, varied: Sequence[object], absolute: bool = False) -> str:
+    """Say where the other columns are held. In `absolute` terms strata matter, and the time not."""
     unsaid = {*varied, *bystanders(model), *model.recipe.unread}
-    unsaid |= set() if strata else strata_only(model)
+    unsaid |= extents(model).keys() - model.recipe.columns if absolute else strata_only(model)
     return typical_text(e for name, e in extents(model).items() if name not in unsaid)
 
 
