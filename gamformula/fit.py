@@ -33,6 +33,7 @@ from gamformula.tools import (
     robust,
     slopes,
     smooth_checks,
+    smoothness,
     stepwise,
     summary,
     term_tests,
@@ -130,6 +131,16 @@ class Fit(Printable):
     def full_vcov(self) -> pd.DataFrame:
         """The covariance matrix of `full_coef`; for smooths, the Bayesian one."""
         return coefficient_basis.full_vcov(self._model)
+
+    @property
+    def sp(self) -> pd.Series:
+        """The smoothing parameters that were chosen or given, as `sp=` takes them."""
+        return smoothness.sp(self._model)
+
+    @property
+    def smoothing_score(self) -> float:
+        """The criterion that chose `sp`: GCV, UBRE, or minus the log marginal likelihood."""
+        return smoothness.smoothing_score(self._model)
 
     @property
     def fitted(self) -> Any:

@@ -1,7 +1,7 @@
 """From a formula and a frame to all that a model is fitted to, with one filter on the rows."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar
@@ -20,15 +20,16 @@ from gamformula.design.factors import without_unused
 from gamformula.design.frames import Columns
 from gamformula.design.functions.survival import check_times
 from gamformula.design.layout import Layout, lay_out
-from gamformula.design.limits import MAX_BASIS, MAX_CELLS, check_design
+from gamformula.design.limits import check_design
 from gamformula.design.matrix import Design
 from gamformula.design.misreadings import marks_in, misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import learn_parametric
 from gamformula.design.predictors import Learnt, Predictor, empty_levels, several_predictors
 from gamformula.design.recipe import Recipe, cross_strata, smoother_inputs
-from gamformula.design.smooth_options import Options, check_variables
-from gamformula.design.smooth_terms import learn_smooth
+from gamformula.design.smooth_options import check_variables
+from gamformula.design.smooth_request import Setting
+from gamformula.design.smooth_terms import idle_keywords, learn_smooth, request_for
 from gamformula.design.subset import read_subset
 from gamformula.design.term import Term
 from gamformula.design.values import Factor, Matrix, Surv, Value
@@ -44,7 +45,7 @@ from gamformula.design.variables import (
 )
 from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.expressions import parse_expression
-from gamformula.formula.nodes import Call, Name, Node
+from gamformula.formula.nodes import Name, Node
 from gamformula.formula.terms import Formula
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
@@ -60,7 +61,9 @@ class Specification:
         Whether the likelihood has no use for a constant. Factors are then coded as if there were
         an intercept, and none is made.
     specials
-        Which of "strata", "cluster" and "tv" the model takes.
+        Which of "strata", "cluster", "tv" and "ridge" the model takes.
+    select, by_ml, knots
+        `select=`, whether `smoothing=` is "ML", and `knots=` by the label of their variable.
     others
         Variables outside the formula that the fitted rows must have, such as their groups.
     copies
@@ -78,6 +81,9 @@ class Specification:
     specials: tuple[str, ...] = ()
     others: tuple[Node, ...] = ()
     copies: Callable[[str, Any, Mapping[str, Any]], Mapping[str, tuple[str, str]]] | None = None
+    select: bool = False
+    by_ml: bool = False
+    knots: Mapping[str, Floats] = field(default_factory=dict)
 
 
 def nodes_to_capture(formula: Formula, columns: Container[Any], *sides: object) -> tuple[Node, ...]:
@@ -136,17 +142,6 @@ def build(
         return _Builder(specification, frame, known).build(rows)
 
 
-def _check_by(smooth: Call, values: Sequence[Value], n_rows: int) -> None:
-    """Refuse a `by=` with so many levels that even making its smooths would take too much."""
-    if "by" in dict(smooth.keywords) and isinstance(by := values[-1], Factor):
-        most = min(MAX_BASIS, MAX_CELLS // n_rows)
-        if len(by.levels) > most:
-            raise GamformulaError(
-                f"In {smooth.label}: by= has {len(by.levels):,} levels, and each would get a "
-                f"smooth. The limit for {n_rows:,} rows is {most:,}."
-            )
-
-
 class _Builder:
     def __init__(
         self, specification: Specification, frame: pd.DataFrame, known: Recipe | None
@@ -183,6 +178,7 @@ class _Builder:
             (terms, ready), predictors = self._learn_predictors(weights, response, len(rows))
             recipe = self._recipe(tuple(terms), predictors, read, strata, response)
             self._check_names(recipe.fixed_names)
+            self.notes += idle_keywords(terms, self.specification.select, self.specification.knots)
             design = recipe.assembled(values, ready, len(rows))
         else:
             design = recipe.design(values, response, len(rows))
@@ -428,13 +424,19 @@ class _Builder:
         check_design(widths, 0 if has_bar else dummies, written, n_rows)
 
         ready: dict[str, list[Block]] = {}
+        keywords = self.specification.select, self.specification.by_ml, self.specification.knots
+        setting = Setting(self.aside.option, n_rows, weights, response, *keywords)
+        requests = {
+            plan.smooth: request_for(
+                plan.smooth, [as_value(take(values[n.label], None)) for n in plan.inputs], setting
+            )
+            for plan in layout.terms
+            if plan.smooth is not None
+        }
         for plan in layout.terms:
             if plan.smooth is not None:
-                given = [as_value(take(values[node.label], None)) for node in plan.inputs]
-                _check_by(plan.smooth, given, n_rows)
-                option = self.aside.option
-                term, blocks = learn_smooth(plan.smooth, given, option, weights, response)
-                self.notes += Options.of(plan.smooth, option).notes
+                term, blocks = learn_smooth(requests[plan.smooth], requests.values())
+                self.notes += requests[plan.smooth].options.notes
                 terms[plan.term.label], ready[term.label] = term, blocks
                 widths[term.label] = sum(block.width for block in blocks)
                 dummies = max(

@@ -11,7 +11,7 @@ from typing import Any
 
 from gamformula.design.frames import is_data
 from gamformula.design.functions.table import RESERVED, builtin
-from gamformula.design.smooth_options import OPTIONS
+from gamformula.design.smooth_options import SMOOTHS
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Call, Member, Name, Node
 
@@ -50,7 +50,7 @@ def _needs(nodes: tuple[Node, ...]) -> tuple[tuple[str, ...], tuple[Member, ...]
     every = [inner for node in nodes for inner in node.walk()]
     names = {node.name: None for node in every if isinstance(node, Name)}
     members = {node: None for node in every if isinstance(node, Member)}
-    calls = {node.function for node in every if isinstance(node, Call)} - {*RESERVED, *OPTIONS}
+    calls = {node.function for node in every if isinstance(node, Call)} - {*RESERVED, *SMOOTHS}
     return tuple(names), tuple(members), tuple(calls)
 
 

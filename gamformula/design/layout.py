@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from gamformula.design.smooth_terms import is_smooth, smooth_inputs
+from gamformula.design.smooth_options import is_smooth, smooth_inputs
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Bar, Call, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called
@@ -41,10 +41,16 @@ class Layout:
     removed: tuple[Node, ...]
 
 
-def _inputs(node: Node) -> tuple[Node, ...]:
+def _is_penalised(node: Node, specials: tuple[str, ...]) -> bool:
+    return is_smooth(node) or (called(node) == "ridge" and "ridge" in specials)
+
+
+def _inputs(node: Node, specials: tuple[str, ...]) -> tuple[Node, ...]:
     if isinstance(node, Bar):
         return node.children
-    return smooth_inputs(node) if isinstance(node, Call) and is_smooth(node) else (node,)
+    return (
+        smooth_inputs(node) if isinstance(node, Call) and _is_penalised(node, specials) else (node,)
+    )
 
 
 def _check_alone(term: FormulaTerm) -> None:
@@ -73,12 +79,13 @@ def lay_out(formula: Formula, specials: tuple[str, ...]) -> Layout:
     """Sort the terms, and refuse special ones that the model does not take."""
     if formula.others:
         own, *others = formula.parts.values()
-        first, *rest = lay_out(own, specials), *(lay_out(other, ()) for other in others)
+        anywhere = tuple(name for name in specials if name not in _TAKEN_BY)
+        mean, *rest = lay_out(own, specials), *(lay_out(other, anywhere) for other in others)
         return replace(
-            first,
-            terms=sum((each.terms for each in rest), first.terms),
-            inputs=tuple(dict.fromkeys(sum((each.inputs for each in rest), first.inputs))),
-            removed=sum((each.removed for each in rest), first.removed),
+            mean,
+            terms=sum((each.terms for each in rest), mean.terms),
+            inputs=tuple(dict.fromkeys(sum((each.inputs for each in rest), mean.inputs))),
+            removed=sum((each.removed for each in rest), mean.removed),
         )
     for node in formula.variables:
         if (name := called(node)) in _TAKEN_BY and name not in specials:
@@ -92,7 +99,7 @@ def lay_out(formula: Formula, specials: tuple[str, ...]) -> Layout:
         first = term.variables[0]
         if len(term.variables) > 1:
             _check_alone(term)
-        if isinstance(first, Call) and is_smooth(first):
+        if isinstance(first, Call) and len(term.variables) == 1 and _is_penalised(first, specials):
             terms.append(Planned(term, smooth_inputs(first), (), first))
         elif isinstance(first, Bar):
             _check_bar(first)
@@ -100,5 +107,5 @@ def lay_out(formula: Formula, specials: tuple[str, ...]) -> Layout:
         elif not all(node in strata or node in clusters for node in term.variables):
             terms.append(Planned(term, term.variables, contrasted, None))
     inputs = {node.label: node for planned in terms for node in planned.inputs}
-    removed = tuple(inner for node in formula.removed for inner in _inputs(node))
+    removed = tuple(inner for node in formula.removed for inner in _inputs(node, specials))
     return Layout(tuple(terms), (*inputs.values(),), strata, next(iter(clusters), None), removed)

@@ -6,6 +6,7 @@ No basis holds a constant column: the term adds one where it needs it.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -13,10 +14,10 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import BinnedBlock, Block, DenseBlock, TableBlock, sum_by
 from gamformula.design.matrix import row_chunks
-from gamformula.smooths.grids import distinct_of, locate, spread, subdivided
-from gamformula.smooths.penalised import Spline, rotation
+from gamformula.smooths.grids import distinct_of, evenly_picked, locate, spread, subdivided
+from gamformula.smooths.penalised import Spline, rotation, written_in
 from gamformula.smooths.piecewise import Piecewise
-from gamformula.smooths.thin_plate import Surface, n_polynomials, surface
+from gamformula.smooths.thin_plate import Surface, n_polynomials
 
 # Up to this many cells, the columns of a smooth are written out.
 DENSE_CELLS = 400_000
@@ -104,6 +105,10 @@ class CurveBasis:
             edges = np.union1d(inner, np.append(spread(distinct, 150), functions.breaks[[0, -1]]))
         return cls(axis.around(spline), functions, penalties, edges)
 
+    def combined(self, matrix: Floats) -> "CurveBasis":
+        """Form linear combinations that leave the penalties as they are."""
+        return replace(self, functions=self.functions.combined(matrix))
+
     @classmethod
     def line(cls, axis: Axis) -> "CurveBasis":
         rising = Piecewise(np.array([0.0, 1.0]), np.array([[[0.0]], [[1.0]]]))
@@ -158,14 +163,22 @@ class SurfaceBasis:
     penalties: Floats
 
     @classmethod
-    def of(cls, points: Floats, k: int, order: int, fixed: bool) -> "SurfaceBasis":
-        """Make `k` functions, less the constant, from distinct points (variables, points)."""
-        functions = surface(points, k, order)
-        knots = functions.centre[:, None] + functions.scale * functions.knots
-        n_free = n_polynomials(len(points), order)
+    def of(cls, functions: Surface, fixed: bool) -> "SurfaceBasis":
+        """Rotate the functions to suit their knots, and drop the constant."""
+        knots, k = functions.points, len(functions.loadings)
+        n_free = n_polynomials(len(knots), functions.order)
         matrix, penalty = rotation(functions(knots), n_free, np.ones(knots.shape[1]))
         penalties = np.empty((0, k - 1)) if fixed else penalty[None, 1:]
         return cls(functions.combined(matrix[1:]), penalties)
+
+    def combined(self, matrix: Floats) -> "SurfaceBasis":
+        """As for a curve."""
+        return replace(self, functions=self.functions.combined(matrix))
+
+    def parameters(self, usual: Surface, data: Floats) -> Floats:
+        """As `Spline.parameters`, given the second result of `surface`."""
+        points = evenly_picked(usual.points.T, 10 * len(usual.loadings)).T
+        return written_in(usual.standardised(points, data), self.functions(points))
 
     def blocks(self, x: Sequence[Floats]) -> list[Block]:
         return [DenseBlock(self.functions(np.array(x)))]
@@ -178,6 +191,11 @@ class Margin:
     axis: Axis
     functions: Piecewise
     penalty: Floats
+
+    n_variables = 1
+
+    def __call__(self, x: Sequence[Floats]) -> Floats:
+        return self.functions(self.axis(x[0]))
 
     @classmethod
     def of(cls, spline: Spline, axis: Axis, centred_on: Floats | None) -> "Margin":
@@ -194,26 +212,95 @@ class Margin:
 
 
 @dataclass(frozen=True, eq=False)
-class TensorBasis:
-    """Products of a function from each margin. `chosen` picks and orders them."""
+class SurfaceMargin:
+    """The part of several variables together. `means` are taken from the surface's functions."""
 
-    margins: tuple[Margin, ...]
-    chosen: Integers
-    penalties: Floats
+    surface: Surface
+    means: Floats
+    penalty: Floats
 
     @classmethod
-    def of(cls, margins: Sequence[Margin], fixed: Sequence[bool], constant: bool) -> "TensorBasis":
+    def of(
+        cls, basis: SurfaceBasis, parameters: Floats, centred_on: Floats | None
+    ) -> "SurfaceMargin":
+        """Make the functions' `parameters` orthonormal. With `centred_on` there is no constant."""
+        penalty = np.append(0, basis.penalties)
+        each, shift = np.eye(len(penalty))[:, 1:], -np.eye(1, len(penalty))[0]
+        if centred_on is not None:
+            penalty, each, shift = penalty[1:], each[1:], basis.functions(centred_on).mean(axis=1)
+        own = each @ parameters[1:] - shift[:, None] * parameters[0]
+        units = np.diag(np.where(penalty > 0, penalty, 1) ** -0.5)
+        count, n_free = own.shape[1], int((penalty == 0).sum())
+        matrix, penalty = rotation(units @ own * count**0.5, n_free, np.ones(count))
+        return cls(basis.functions.combined(matrix @ units @ each), matrix @ units @ shift, penalty)
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.surface.knots)
+
+    def __call__(self, x: Sequence[Floats]) -> Floats:
+        return self.surface(np.array(x)) - self.means[:, None]
+
+
+def level_contrasts(count: int) -> Floats:
+    """The constant and Helmert's contrasts, in rows: orthogonal, and each of mean square one."""
+    rows = np.arange(count)
+    matrix = np.diag(rows) - np.tri(count, k=-1)
+    matrix[0] = 1
+    return np.asarray(matrix / np.sqrt((matrix**2).mean(axis=1, keepdims=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class LevelMargin:
+    """A factor's part, as a random effect. Its variable holds the codes of the levels."""
+
+    penalty: Floats
+
+    n_variables = 1
+
+    def __call__(self, x: Sequence[Floats]) -> Floats:
+        return level_contrasts(len(self.penalty))[:, x[0].astype(np.intp)]
+
+
+AnyMargin = Margin | SurfaceMargin | LevelMargin
+
+
+@dataclass(frozen=True, eq=False)
+class TensorBasis:
+    """Products of a function from each margin. `chosen` picks and orders them.
+
+    `mixing` has a column for each of the first few, which is added to the others in those amounts.
+    """
+
+    margins: tuple[AnyMargin, ...]
+    chosen: Integers
+    penalties: Floats
+    mixing: Floats | None = None
+
+    def combined(self, matrix: Floats) -> "TensorBasis":
+        """As for a curve."""
+        n_free = int((~self.penalties.any(axis=0)).sum())
+        return replace(self, mixing=(matrix - np.eye(len(matrix)))[:, :n_free])
+
+    @classmethod
+    def of(
+        cls, margins: Sequence[AnyMargin], fixed: Sequence[bool], constant: bool
+    ) -> "TensorBasis":
         """Multiply out the margins. With `constant`, the first product is one, and is dropped."""
         grids = np.meshgrid(*(margin.penalty for margin in margins), indexing="ij")
         penalties = np.reshape(grids, (len(margins), -1))[~np.array(fixed)]
-        chosen = penalties.any(axis=0).argsort(kind="stable")[int(constant) :]
+        chosen = penalties.any(axis=0).argsort(kind="stable")
+        chosen = chosen[chosen != 0] if constant else chosen
         return cls(tuple(margins), chosen, penalties[:, chosen])
 
     def blocks(self, x: Sequence[Floats]) -> list[Block]:
         result = np.empty((len(self.chosen), len(x[0])))
         for rows in row_chunks(len(x[0]), len(self.chosen)):
-            parts = (m.functions(m.axis(v[rows])) for m, v in zip(self.margins, x, strict=True))
+            values = (variable[rows] for variable in x)
+            parts = [margin([*islice(values, margin.n_variables)]) for margin in self.margins]
             result[:, rows] = reduce(_row_products, parts)[self.chosen]
+        if self.mixing is not None:
+            result += self.mixing @ result[: self.mixing.shape[1]]
         return [DenseBlock(result)]
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import zip_longest
+from typing import cast
 
 import numpy as np
 
@@ -16,13 +19,14 @@ from gamformula.design.blocks import (
     TimeBlock,
 )
 from gamformula.design.labels import CrossedLabels
-from gamformula.design.matrix import SWEPT_WIDTH
+from gamformula.design.matrix import SWEPT_WIDTH, Design
 from gamformula.design.smooth_bases import Basis, CurveBasis
 from gamformula.design.term import RandomColumns, Smooth
 from gamformula.design.values import Factor, Matrix, Surv, Value
 from gamformula.errors import GamformulaError, listing
 from gamformula.formula.nodes import Node, number_text
 from gamformula.lazy import cached_property
+from gamformula.smooths.shapes import shape_rows
 from gamformula.smooths.smoother import Smoother
 
 
@@ -55,6 +59,19 @@ def numbers(node: Node, value: Value) -> Floats:
     return value.astype(float, copy=False)
 
 
+def matrix_columns(values: Sequence[Value]) -> list[Sequence[Value]]:
+    """The values once for each column of any matrices among them; a vector serves every column."""
+    widths = {len(value.values) for value in values if isinstance(value, Matrix)} - {1}
+    if len(widths) > 1:
+        raise GamformulaError(
+            f"its matrices must have as many columns as each other, not {listing(sorted(widths))}."
+        )
+    return [
+        [v.values[j % len(v.values)] if isinstance(v, Matrix) else v for v in values]
+        for j in range(max(widths, default=1))
+    ]
+
+
 def used_levels(value: Value) -> tuple[str, ...] | None:
     """The levels that occur in a categorical variable; None for numbers and logicals."""
     if not isinstance(value, Factor) or value.kind == "logical":
@@ -72,7 +89,7 @@ def _matched(node: Node, value: Value, levels: tuple[str, ...]) -> tuple[Factor,
     return value, codes[value.codes]
 
 
-def _codes(node: Node, value: Value, levels: tuple[str, ...]) -> Integers:
+def codes_among(node: Node, value: Value, levels: tuple[str, ...]) -> Integers:
     value, codes = _matched(node, value, levels)
     if (codes < 0).any():
         new = listing(value.levels[code] for code in np.unique(value.codes[codes < 0]))
@@ -120,7 +137,7 @@ class By:
         """One column for each smooth."""
         if self.levels is None:
             return [numbers(self.node, value) / self.unit]
-        codes = _codes(self.node, value, self.levels)
+        codes = codes_among(self.node, value, self.levels)
         return [(codes == code).astype(float) for code in range(self.first, len(self.levels))]
 
     def applied(self, blocks: list[Block], value: Value) -> list[Block]:
@@ -135,8 +152,8 @@ class By:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Repeated:
-    """A term that has one smooth, or the same one for each level of `by`."""
+class Repeated:
+    """A term that has one smooth, or the same one for each level of `by`. See `Smooth`."""
 
     label: str
     inputs: tuple[Node, ...]
@@ -145,8 +162,16 @@ class _Repeated:
     df: float | None = None
     smoother: Smoother | None = None
     affixes: tuple[str, str] = ("", "")
+    sp: Floats | None = None
+    id: str | None = None
+    log_volume: float = 0.0
 
     varies_in_time = False
+
+    @property
+    def constraints(self) -> Floats | None:
+        """The `shape` of each smooth."""
+        return None
 
     @property
     def random(self) -> tuple[RandomColumns, ...]:
@@ -159,8 +184,9 @@ class _Repeated:
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
         width = self.penalties.shape[1]
+        own = self.penalties, self.df, self.smoother, self.sp, self.id, self.constraints
         return tuple(
-            Smooth(self.label + suffix, i * width, width, self.penalties, self.df, self.smoother)
+            Smooth(self.label + suffix, i * width, width, *own, log_volume=self.log_volume)
             for i, suffix in enumerate(self.by.suffixes if self.by else [""])
         )
 
@@ -174,24 +200,52 @@ class _Repeated:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SmoothTerm(_Repeated):
+class SmoothTerm(Repeated):
     """A smooth function of numeric variables.
 
     `means` are those of the basis over the fitted rows. Where the penalties have one column more
-    than the basis, a constant comes first.
+    than the basis, a constant comes first. If a variable is a factor, `levels` has those of each
+    variable, and None for a number. Matrices are summed over their columns.
     """
 
     basis: Basis
     means: Floats
+    levels: tuple[tuple[str, ...] | None, ...] = ()
+    shapes: tuple[str, ...] = ()
+
+    @property
+    def _variables(self) -> list[tuple[Node, tuple[str, ...] | None]]:
+        return list(zip_longest(self.inputs[:-1] if self.by else self.inputs, self.levels))
 
     @property
     def smoothed(self) -> tuple[Node, ...]:
-        return self.inputs[:-1] if self.by else self.inputs
+        return tuple(node for node, known in self._variables if known is None)
+
+    @property
+    def constraints(self) -> Floats | None:
+        if not self.shapes:
+            return None
+        rows = shape_rows(cast(CurveBasis, self.basis).functions, self.shapes)
+        return np.pad(rows, [(0, 0), (self.penalties.shape[1] - len(self.means), 0)])
+
+    def raw(self, values: Sequence[Value]) -> list[Block]:
+        """The blocks of the basis, at values that are not matrices."""
+        return self.basis.blocks(
+            [
+                numbers(node, value) if known is None else codes_among(node, value, known) * 1.0
+                for (node, known), value in zip(self._variables, values, strict=False)
+            ]
+        )
 
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
         with naming(self.label):
-            x = list(map(numbers, self.smoothed, values))
-            return self.finished(self.basis.blocks(x), values, n_rows)
+            columns = matrix_columns(values)
+            each = (self.finished(self.raw(column), column, n_rows) for column in columns)
+            if len(columns) == 1:
+                return next(each)
+            return [
+                DenseBlock(reduce(np.add, (Design.of_blocks(b, n_rows).dense().T for b in each)))
+            ]
 
     def finished(self, raw: list[Block], values: Sequence[Value], n_rows: int) -> list[Block]:
         """Centre the basis's blocks and apply `by`."""
@@ -211,7 +265,7 @@ class SmoothTerm(_Repeated):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RandomEffect(_Repeated):
+class RandomEffect(Repeated):
     """An effect for each combination of some factors, times the product of some numbers.
 
     Attributes
@@ -227,15 +281,19 @@ class RandomEffect(_Repeated):
     unit: float
 
     @cached_property
+    def groups(self) -> tuple[str, Sequence[str]]:
+        """The name of the grouping factor, and the labels of its groups."""
+        pairs = zip(self.inputs, self.levels, strict=False)
+        if not (factors := tuple(known for known in self.levels if known)):
+            return self.label, ("",)
+        picks = np.array(np.unravel_index(self.cells, list(map(len, factors)), order="F"))
+        grouping = ":".join(node.label for node, known in pairs if known)
+        return grouping, CrossedLabels(factors, picks, ("",) * len(factors), ":")
+
+    @cached_property
     def random(self) -> tuple[RandomColumns, ...]:
-        pairs = list(zip(self.inputs, self.levels, strict=False))
-        factors = tuple(known for _, known in pairs if known)
-        grouping = ":".join(node.label for node, known in pairs if known) or self.label
+        pairs, (grouping, levels) = zip(self.inputs, self.levels, strict=False), self.groups
         slope = ":".join(node.label for node, known in pairs if not known)
-        levels: Sequence[str] = ("",)
-        if factors:
-            picks = np.array(np.unravel_index(self.cells, list(map(len, factors)), order="F"))
-            levels = CrossedLabels(factors, picks, ("",) * len(factors), ":")
         unit, found = self.unit * (self.by.unit if self.by else 1), []
         for smooth in self.smooths:
             by = smooth.label.removeprefix(self.label)[1:] or (
@@ -262,22 +320,31 @@ class RandomEffect(_Repeated):
                 size *= len(known)
         return cells if slope is None else np.broadcast_to(cells, slope.shape), slope
 
+    def group_codes(self, cells: Integers) -> Integers:
+        """Number the rows' groups. A new one comes last, has no column, and so has no effect."""
+        codes = self.cells.searchsorted(cells)
+        codes[self.cells.take(codes, mode="clip") != cells] = len(self.cells)
+        return codes
+
     def blocks(self, values: Sequence[Value], n_rows: int) -> list[Block]:
         with naming(self.label):
             cells, slope = self.read(self.inputs, values, self.levels)
-            width = len(self.cells)
-            codes = self.cells.searchsorted(cells)
-            # A new group has no column, and so the mean effect of zero.
-            codes[self.cells.take(codes, mode="clip") != cells] = width
-            scale = None if slope is None else slope / self.unit
-            block = (GroupBlock if width >= SWEPT_WIDTH else IndicatorBlock)(
-                codes=codes, scale=scale, n_levels=width + 1, levels=np.arange(width)
+            width, scale = len(self.cells), None if slope is None else slope / self.unit
+            kind = GroupBlock if width >= SWEPT_WIDTH else IndicatorBlock
+            return self.multiplied(
+                [group_block(self.group_codes(cells), scale, width, kind)], values
             )
-            return self.multiplied([block], values)
+
+
+def group_block(
+    codes: Integers, scale: Floats | None, count: int, kind: type[IndicatorBlock]
+) -> IndicatorBlock:
+    """The columns of one random effect in `count` groups."""
+    return kind(codes=codes, scale=scale, n_levels=count + 1, levels=np.arange(count))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TimeVarying(_Repeated):
+class TimeVarying(Repeated):
     """A covariate, held as `by`, whose coefficient is a spline in time.
 
     `blocks` needs one value beyond those of `inputs`: the rows' times, or the response.

@@ -1,29 +1,37 @@
 """The arguments of a smooth term: which are variables, and whether the options make sense."""
 
 from collections.abc import Callable, Collection, Container
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 from gamformula.arrays import Floats
 from gamformula.design.flags import as_flags
 from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.nodes import Call, Node
+from gamformula.smooths.shapes import SHAPES
 from gamformula.smooths.splines import counted
 from gamformula.smooths.thin_plate import default_order, n_polynomials
 
-_TENSOR = ("k", "bs", "m", "fx", "by")
+_TENSOR = ("k", "bs", "m", "fx", "by", "d", "id", "sp", "pc")
 OPTIONS = {
-    "s": ("df", "k", "bs", "m", "fx", "by", "knots", "smoother"),
+    "s": ("df", "k", "bs", "m", "fx", "by", "knots", "smoother", "id", "sp", "pc", "shape", "xt"),
     "te": _TENSOR,
-    "ti": _TENSOR,
+    "ti": (*_TENSOR, "mc"),
+    "ridge": ("theta", "df", "scale"),
     "tv": ("df",),
     "lo": ("span", "degree"),
     "rl": ("span",),
     "kern": ("bandwidth",),
     "supsmu": (),
 }
+# No function of the user's can stand in for these.
+SMOOTHS = OPTIONS.keys() - {"ridge"}
+# Each shrinkage basis is another, with a small penalty on its straight line too.
+SHRINKAGE = {"ts": "tp", "cs": "cr"}
 # How many of those options may be given without their names.
 _BY_POSITION = {"s": 1, "tv": 1, "lo": 2, "rl": 1, "kern": 1}
 _LEAST_K = {"cr": 3, "cc": 4}
@@ -35,6 +43,16 @@ def variables_of(call: Call) -> tuple[Node, ...]:
     count = next((i for i, node in enumerate(call.args) if i and not node.names()), len(call.args))
     one_only = call.function in ("tv", "rl", "kern")
     return call.args[: min(count, 1) if one_only else count]
+
+
+def is_smooth(node: Node) -> bool:
+    """Tell whether an expression is a smooth term."""
+    return isinstance(node, Call) and node.function in SMOOTHS
+
+
+def smooth_inputs(call: Call) -> tuple[Node, ...]:
+    """List the expressions that a smooth reads from the data, with `by` last."""
+    return variables_of(call) + tuple(node for name, node in call.keywords if name == "by")
 
 
 def check_variables(
@@ -61,6 +79,20 @@ def smoothing_parameters(given: object) -> Floats:
     return np.where(values < 0, np.nan, values)
 
 
+def finite_numbers(name: str, given: object) -> Floats:
+    """Read a vector of numbers. Dates count in days, as they do in a formula."""
+    values = np.ravel(np.asarray(getattr(given, "days", given)))
+    with suppress(TypeError, ValueError):
+        if values.dtype.kind not in "iuf":
+            values = (
+                pd.to_datetime(values, utc=True, format="ISO8601").as_unit("ms").astype("int64")
+                / 864e5
+            )
+        if len(values := np.array(values, dtype=float)) and np.isfinite(values).all():
+            return values
+    raise GamformulaError(f"{name} must be finite numbers, not {given!r:.60}.")
+
+
 @dataclass(frozen=True)
 class Options:
     """The options that a call gave, evaluated. `by` is a variable and is not among them.
@@ -84,13 +116,15 @@ class Options:
         names = [name for name, _ in pairs]
         for name in names:
             if name not in known:
-                choices = f"Its options are {listing(known, 10)}." if known else "It takes none."
+                choices = f"Its options are {listing(known, 15)}." if known else "It takes none."
                 raise GamformulaError(
                     f"there is no option {name}=. {choices}" + suggestion(name, known)
                 )
             if names.count(name) > 1:
                 raise GamformulaError(f"{name} is given twice.")
-        nodes = {name: as_flags(node) if name == "fx" else node for name, node in pairs}
+        nodes = {
+            name: as_flags(node) if name in ("fx", "mc", "scale") else node for name, node in pairs
+        }
         options = cls({name: constant(node) for name, node in nodes.items() if name != "by"})
         return options._with_usable_k(call) if "k" in nodes else options
 
@@ -104,8 +138,8 @@ class Options:
             return self
         least, used = _LEAST_K["cr"], _TENSOR_K
         if call.function == "s":
-            kind, order = self.several("bs", "tp")[0], self.several("m", None)[0]
-            if kind == "tp":
+            kind, order = self.several("bs", self.usual_kind)[0], self.several("m", None)[0]
+            if (kind := SHRINKAGE.get(str(kind), kind)) == "tp":
                 order = default_order(count) if order is None else counted("m", order)
                 least = used = n_polynomials(count, order) + 1
             else:
@@ -114,6 +148,32 @@ class Options:
             return self
         text = f"In {call.label}, k is too small for this basis, and {used} was used. Raise k."
         return Options(self.given | {"k": used}, (Note("k-raised", text, call.label),))
+
+    @property
+    def id(self) -> str | None:
+        """The name that links a smooth to others of the same smoothness."""
+        if "id" not in self.given:
+            return None
+        (value,) = self.each("id", None, 1)
+        return f"{value:g}" if isinstance(value, float | int) else str(value)
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """Those that a curve must have."""
+        given = self.several("shape", None) if "shape" in self.given else []
+        shapes = tuple(dict.fromkeys(str(one_of("shape", one, SHAPES)) for one in given))
+        if len({SHAPES[shape][0] for shape in shapes}) < len(shapes):
+            raise GamformulaError(f"no curve is both {' and '.join(shapes)}. Choose one.")
+        return shapes
+
+    @property
+    def usual_kind(self) -> str:
+        """The basis of `s`. Thin-plate splines cannot be flat in one part and rise in another."""
+        return "ps" if "shape" in self.given else "tp"
+
+    def finite(self, name: str) -> Floats:
+        """Read a vector of numbers."""
+        return finite_numbers(name, self.given[name])
 
     def allow(self, names: Collection[str], context: str) -> None:
         """Refuse any option that would be ignored."""
@@ -144,9 +204,9 @@ class Options:
             raise GamformulaError(f"{name} must have {wanted}, not {len(values)}.")
         return values * (count // len(values))
 
-    def flags(self, name: str, count: int) -> list[bool]:
+    def flags(self, name: str, count: int, default: bool = False) -> list[bool]:
         """Read TRUE or FALSE for each of `count` variables."""
-        values = self.each(name, False, count)
+        values = self.each(name, default, count)
         if any(value not in (False, True) for value in values):
             raise GamformulaError(f"{name} must be TRUE or FALSE.")
         return [bool(value) for value in values]
@@ -157,16 +217,23 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Shape:
+class SplineKind:
     """The kind, size and orders of a basis in one variable."""
 
     kind: str
     k: int
     orders: tuple[int, ...]
 
+    @property
+    def least(self) -> int:
+        """The smallest `k` that works."""
+        first, last = self.orders
+        return {"tp": last + 1, **_LEAST_K, "ps": max(first + 2, last + 1)}[self.kind]
+
     @classmethod
-    def of(cls, kind: str, k: object, default_k: int, orders: list[object]) -> "Shape":
+    def of(cls, kind: str, k: object, default_k: int, orders: list[object]) -> "SplineKind":
         """Fill in mgcv's defaults, for `k` of None or -1 and `orders` of [None], and check."""
+        kind = SHRINKAGE.get(kind, kind)
         if orders == [None]:
             orders = [2]
         if len(orders) not in ((1, 2) if kind == "ps" else (1,)):
@@ -176,6 +243,6 @@ class Shape:
         if max(first, last) > 5 or (kind in ("cr", "cc") and first != 2):
             allowed = "2" if kind in ("cr", "cc") else "at most 5"
             raise GamformulaError(f'm must be {allowed} for bs = "{kind}".')
-        least = {"tp": last + 1, **_LEAST_K, "ps": max(first + 2, last + 1)}[kind]
+        least = cls(kind, 0, (first, last)).least
         size = max(default_k, least) if k in (None, -1) else counted("k", k, least)
         return cls(kind, size, (first, last))

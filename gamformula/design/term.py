@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from gamformula.arrays import Floats, Integers
+from gamformula.arrays import Floats
 from gamformula.design.blocks import Block
 from gamformula.design.values import Value
 from gamformula.formula.nodes import Node
@@ -26,8 +26,10 @@ class Smooth:
         The degrees of freedom asked for, or None where smoothness is chosen from the data.
     smoother
         For a smooth with no basis: what fits its nonlinear part. Its columns are its linear part.
-    sp, id, shape, balanced
-        As `given`, `id`, `shape` and `balanced` of a `Penalty`.
+    sp, id
+        As `given` and `id` of a `Penalty`.
+    shape
+        Rows whose products with its coefficients may not be negative.
     has_coefficients
         Whether its coefficients are reported, as those of `ridge()` are.
     log_volume
@@ -43,7 +45,6 @@ class Smooth:
     sp: Floats | None = None
     id: str | None = None
     shape: Floats | None = None
-    balanced: Integers | None = None
     has_coefficients: bool = False
     log_volume: float = 0.0
 

@@ -6,20 +6,24 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Integers
+from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame, Specification, nodes_to_capture
 from gamformula.design.environment import Environment, capture
 from gamformula.design.evaluate import side_node
 from gamformula.design.frames import is_data
 from gamformula.design.matrix import Design
+from gamformula.design.recipe import Recipe
+from gamformula.design.smooth_options import finite_numbers
 from gamformula.design.term import Smooth
 from gamformula.errors import GamformulaError, Note, fraction, one_of, whole_number
 from gamformula.fitting.error_models import error_variables, is_weight_matrix
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.search_options import Search
 from gamformula.fitting.tuning import remaining_sp
+from gamformula.formula.expressions import parse_expression
 from gamformula.formula.nodes import Call, Member, Name, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called
 from gamformula.formula.update import with_terms
@@ -101,9 +105,17 @@ def penalty_of(smooth: Smooth, columns: Integers) -> Penalty:
         smooth.df,
         given=smooth.sp,
         id=smooth.id,
-        shape=smooth.shape,
-        balanced=smooth.balanced,
     )
+
+
+def _shape_of(recipe: Recipe) -> Floats | None:
+    """The constraints of all the smooths that have a shape."""
+    rows = [
+        np.pad(smooth.shape, [(0, 0), (at[0], len(recipe.fixed_names) - at[-1] - 1)])
+        for smooth, at in recipe.smooths
+        if smooth.shape is not None
+    ]
+    return np.vstack(rows) if rows else None
 
 
 def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
@@ -127,7 +139,8 @@ def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
         for term in recipe.bars
     )
     terms = (*penalties,), (*smoothers,), recipe.intercept, bars
-    return kind.posed(Problem(kind.design(rows), likelihood, rows.offset, *terms))
+    design, shape = kind.design(rows), _shape_of(recipe)
+    return kind.posed(Problem(design, likelihood, rows.offset, *terms, shape=shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +244,10 @@ class ModelCall:
             **given,
             others=error_variables(self.keywords),
             absorbs_constant=kind.absorbs_constant,
-            specials=kind.specials,
+            specials=kind.specials + (() if "ridge" in self.environment.functions else ("ridge",)),
+            select=_flag("select", self.keywords["select"]),
+            by_ml=self.keywords["smoothing"] == "ML",
+            knots=_knots(self.keywords["knots"]),
             copies=kind.copies,
         )
 
@@ -277,6 +293,25 @@ class ModelCall:
                 self.robust, **{name: withheld(given) for name, given in self.robust.sides.items()}
             ),
         )
+
+
+def _flag(name: str, given: object) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise GamformulaError(f"{name} must be True or False, not {given!r:.60}.")
+    return bool(given)
+
+
+def _knots(given: object) -> dict[str, Floats]:
+    """Read `knots=`, under the labels of the variables."""
+    if not isinstance(given, Mapping | None):
+        raise GamformulaError("knots= must be a dict, such as {'hour': [0, 24]}.")
+    found = {}
+    for name, values in (given or {}).items():
+        label = Name(str(name)).label
+        with suppress(GamformulaError):
+            label = parse_expression(str(name)).label if "(" in str(name) else label
+        found[label] = finite_numbers(f"The knots of {name}", values)
+    return found
 
 
 def _sides(keywords: Mapping[str, Any], robust: Robust | None) -> list[Any]:

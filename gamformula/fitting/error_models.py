@@ -20,7 +20,7 @@ from gamformula.design.extents import positions_of
 from gamformula.design.factors import as_factor, crossed, without_unused
 from gamformula.design.matrix import Design
 from gamformula.design.parametric import learn_parametric
-from gamformula.design.smooth_terms import is_smooth
+from gamformula.design.smooth_options import is_smooth
 from gamformula.design.values import Factor
 from gamformula.design.whitening import is_within
 from gamformula.errors import GamformulaError, listing

@@ -7,8 +7,8 @@ from typing import Any, TypedDict, TypeVar
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Shared(TypedDict, total=False):
-    """The keywords that every fitting function takes."""
+class SharedWithSearches(TypedDict, total=False):
+    """Those of `Shared` that mean the same in a search for knots."""
 
     weights: Any
     offset: Any
@@ -19,13 +19,18 @@ class Shared(TypedDict, total=False):
     select: bool
     gamma: float
     sp: Any
-    knots: Mapping[str, Any] | None
     algorithm: str | None
     start: Any
     max_iter: int | None
     tol: float | None
     env: Mapping[str, Any] | None
     trusted: bool
+
+
+class Shared(SharedWithSearches, total=False):
+    """The keywords that every fitting function takes."""
+
+    knots: Mapping[str, Any] | None
 
 
 DEFAULTS: dict[str, Any] = dict.fromkeys(Shared.__annotations__) | {

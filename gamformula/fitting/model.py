@@ -18,6 +18,7 @@ from gamformula.fitting.groupings import read_groupings
 from gamformula.fitting.scales import Scale
 from gamformula.fitting.survey_designs import read_design
 from gamformula.fitting.training_data import TrainingData
+from gamformula.fitting.tuning import with_labelled_sp
 from gamformula.formula.expressions import parse_expression
 from gamformula.inference.group_sandwich import independent_units
 from gamformula.inference.multiway import clustered, crossed
@@ -174,7 +175,7 @@ class FittedModel:
         solution, recipe = data.solution, data.rows.recipe
         likelihood = solution.posed.likelihood
         estimates = Estimates(
-            call=call,
+            call=replace(call, keywords=with_labelled_sp(call.keywords, solution.posed)),
             recipe=recipe,
             conventions=likelihood.conventions,
             labels=recipe.names + likelihood.extra_names,
@@ -249,8 +250,8 @@ class FittedModel:
     def parametric(self) -> Integers:
         """Positions of the coefficients that belong to no smooth and no bar."""
         shown = np.ones(len(self.recipe.fixed_names), dtype=bool)
-        for _, columns in self.recipe.smooths:
-            shown[columns] = False
+        for smooth, columns in self.recipe.smooths:
+            shown[columns] = smooth.has_coefficients
         return np.flatnonzero(shown)
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gamformula.design.smooth_terms import is_smooth
+from gamformula.design.smooth_options import is_smooth
 from gamformula.errors import GamformulaError, Note, one_of, whole_number
 from gamformula.formula.nodes import Call, Node
 from gamformula.formula.terms import Formula, FormulaTerm, called, parse_formula

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from gamformula.errors import GamformulaError
 from gamformula.fit import as_fit
-from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.keywords import SharedWithSearches, with_shared_keywords
 from gamformula.fitting.model import ModelKind
 from gamformula.fitting.pipeline import first_call
 from gamformula.fitting.search import search_with
@@ -61,7 +61,7 @@ def adaptive(
     keep: str | Sequence[str] | None = None,
     knots: Mapping[str, Any] | None = None,
     min_span: int | None = None,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedWithSearches],
 ) -> AdaptiveFit:
     """Let the data choose the variables, knots and interactions of a spline model.
 

@@ -14,7 +14,7 @@ from gamformula.design.time_terms import time_of, timeless, timeless_columns, wi
 from gamformula.errors import GamformulaError, listing
 from gamformula.fit import Fit, as_fit
 from gamformula.fitting.figure import stored_as
-from gamformula.fitting.keywords import Shared, with_shared_keywords
+from gamformula.fitting.keywords import SharedWithSearches, with_shared_keywords
 from gamformula.fitting.model import FittedModel, ModelKind, SummaryLayout
 from gamformula.fitting.pipeline import first_call
 from gamformula.fitting.scales import EXPONENTIAL, Scale
@@ -112,7 +112,7 @@ def hare(
     keep: str | Sequence[str] | None = None,
     knots: Mapping[str, Any] | None = None,
     min_span: int | None = None,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedWithSearches],
 ) -> HareFit:
     """Fit the log hazard as a linear spline in time and the covariates, with knots from the data.
 

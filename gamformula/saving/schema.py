@@ -9,17 +9,21 @@ from typing import Any
 
 from gamformula.design.bars import BarTerm
 from gamformula.design.extents import Extent
+from gamformula.design.group_curves import Departures, RandomCurves
 from gamformula.design.labels import CrossedLabels, NumberLabels
 from gamformula.design.memory import Memory
 from gamformula.design.parametric import Coding, ParametricTerm
 from gamformula.design.predictors import Predictor
 from gamformula.design.recipe import Recipe
+from gamformula.design.ridge import RidgeTerm
 from gamformula.design.smooth_bases import (
     Axis,
     CurveBasis,
+    LevelMargin,
     Lines,
     Margin,
     SurfaceBasis,
+    SurfaceMargin,
     TensorBasis,
 )
 from gamformula.design.smooth_columns import By, RandomEffect, SmoothTerm, TimeVarying
@@ -48,7 +52,6 @@ from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.spline_path import Path, Step
 from gamformula.survival.baseline import Baseline
-from gamformula.tools.coefficient_basis import smoothness_covariance
 from gamformula.tools.correlated_errors import correlation
 from gamformula.tools.mixed_summary import variance_method
 from gamformula.tools.new_rows import blind_spots, column_means
@@ -56,7 +59,8 @@ from gamformula.tools.random_effects import conditional_errors, effect_factors
 from gamformula.tools.smoothness import smoothing_parameters, smoothing_score
 from gamformula.tools.summary import footnotes, summary
 from gamformula.tools.term_pictures import Layout, term_layouts
-from gamformula.tools.typical_values import extents
+from gamformula.tools.typical_values import centres, extents
+from gamformula.tools.unconditional import curves_with_bias, smoothness_covariance
 
 VERSION = 2
 
@@ -82,7 +86,7 @@ ESTIMATES = Record(
 )
 # Those of every fit. A `ModelKind` lists its own.
 FIGURES: list[Figure[Any]] = [each for each in vars(FittedModel).values() if type(each) is Figure]
-FIGURES += [smoothness_covariance]
+FIGURES += [smoothness_covariance, curves_with_bias, centres]
 FIGURES += [column_means, blind_spots, extents, term_layouts, footnotes, summary]
 FIGURES += [effect_factors, conditional_errors, variance_method, correlation]
 FIGURES += [smoothing_parameters, smoothing_score]
@@ -106,9 +110,17 @@ RECORDS = {
     "crossed labels": Record(CrossedLabels, "parts picks prefixes separator"),
     "parametric term": Record(ParametricTerm, "label codings affixes"),
     "coding": Record(Coding, "node suffixes levels dummies table"),
-    "smooth term": Record(SmoothTerm, "label inputs penalties by df smoother basis means affixes"),
+    "smooth term": Record(
+        SmoothTerm,
+        "label inputs penalties by df smoother basis means affixes sp id log_volume levels shapes",
+    ),
+    "random curves": Record(
+        RandomCurves, "label inputs penalties by levels cells unit basis affixes sp id"
+    ),
+    "departures": Record(Departures, "label inputs penalties by basis levels affixes sp id"),
+    "ridge": Record(RidgeTerm, "label codings variances theta df affixes"),
     "random effect": Record(
-        RandomEffect, "label inputs penalties by df smoother levels cells unit affixes"
+        RandomEffect, "label inputs penalties by df smoother levels cells unit affixes sp id"
     ),
     "time-varying term": Record(TimeVarying, "label inputs penalties by df smoother basis affixes"),
     "bar": Record(Bar, "effects variables groups"),
@@ -120,7 +132,9 @@ RECORDS = {
     "lines": Record(Lines, "penalties"),
     "curve basis": Record(CurveBasis, "axis functions penalties edges"),
     "surface basis": Record(SurfaceBasis, "functions penalties"),
-    "tensor basis": Record(TensorBasis, "margins chosen penalties"),
+    "tensor basis": Record(TensorBasis, "margins chosen penalties mixing"),
+    "surface margin": Record(SurfaceMargin, "surface means penalty"),
+    "level margin": Record(LevelMargin, "penalty"),
     "margin": Record(Margin, "axis functions penalty"),
     "piecewise polynomials": Record(Piecewise, "breaks coefficients"),
     "thin-plate surface": Record(Surface, "centre scale order knots loadings"),

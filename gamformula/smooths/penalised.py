@@ -10,12 +10,14 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError
-from gamformula.smooths.grids import evenly_picked, quantiles, spread
+from gamformula.smooths.grids import evenly_picked, quantiles, spread, subdivided
 from gamformula.smooths.piecewise import Piecewise, b_splines, powers
-from gamformula.smooths.thin_plate import MOST_KNOTS, line_loadings
+from gamformula.smooths.thin_plate import MOST_KNOTS, Surface, line_loadings
 
 EVERY_VALUE_A_KNOT = 100
 _KNOTS_BEYOND = 50
+# A shrinkage basis gives its straight line this share of the least penalty of a bend.
+SHRINKING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Spline:
         The points whose values are the basis's parameters in a tensor product.
     cardinal
         Whether the anchors are its knots, and not equal steps.
+    usual
+        The functions in which mgcv writes it, if those are not cardinal ones.
     """
 
     functions: Piecewise
@@ -40,6 +44,24 @@ class Spline:
     anchors: Floats
     cardinal: bool = True
     periodic: bool = False
+    usual: Piecewise | Surface | None = None
+
+    def parameters(self, functions: Piecewise, ordered: Floats) -> Floats:
+        """Those by which mgcv writes the constant and these functions, learnt on sorted values."""
+        if self.usual is None:
+            return np.vstack([np.ones(len(self.anchors)), functions(self.anchors)])
+        points = subdivided(self.grid, 4)
+        if isinstance(self.usual, Piecewise):
+            points = subdivided(self.usual.breaks, len(self.usual.coefficients))
+            return written_in(self.usual(points), functions(points))
+        return written_in(self.usual.standardised(points[None], ordered[None]), functions(points))
+
+
+def written_in(usual: Floats, values: Floats) -> Floats:
+    """Coefficients, in rows, that make the constant and some functions of the `usual` ones."""
+    return np.asarray(
+        np.linalg.lstsq(usual.T, np.vstack([np.ones(values.shape[1]), values]).T)[0].T
+    )
 
 
 def rotation(values: Floats, n_free: int, mass: Floats) -> tuple[Floats, Floats]:
@@ -76,10 +98,35 @@ def rotation(values: Floats, n_free: int, mass: Floats) -> tuple[Floats, Floats]
     return matrix, np.concatenate([np.zeros(n_free), (sizes[0] / sizes) ** 2])
 
 
+def apart_from_free(parameters: Floats, n_free: int) -> tuple[Floats, Floats]:
+    """Add unpenalised functions to later ones until their `parameters`, in rows, are orthogonal.
+
+    Gives the matrix that does so, and the squared lengths of the unpenalised ones' parameters.
+    """
+    q, r = np.linalg.qr(parameters[:n_free].T)
+    sizes, matrix = r.diagonal(), np.eye(len(parameters))
+    matrix[:n_free, :n_free] = np.linalg.inv(r.T / sizes)
+    matrix[n_free:, :n_free] = -(parameters[n_free:] @ q / sizes) @ matrix[:n_free, :n_free]
+    return matrix, sizes**2
+
+
+def least_roughness(parameters: Floats, penalty: Floats) -> float:
+    """The least positive eigenvalue of a diagonal penalty, in the functions' `parameters`."""
+    rough = penalty > 0
+    free = np.linalg.qr(parameters[~rough].T)[0]
+    scaled = parameters[rough] / np.sqrt(penalty[rough, None])
+    return float(np.linalg.norm(scaled - scaled @ free @ free.T, 2) ** -2)
+
+
+def spline_width(n_distinct: int, df: float) -> int:
+    """About how many knots `smoothing_spline` takes."""
+    most = max(_KNOTS_BEYOND, int(30 + 5 * df))
+    return n_distinct if n_distinct <= EVERY_VALUE_A_KNOT else min(n_distinct, most)
+
+
 def smoothing_spline(distinct: Floats, df: float) -> Spline:
     """Make the natural cubic splines with a knot at each value, or at enough of them for `df`."""
-    count = max(_KNOTS_BEYOND, int(30 + 5 * df))
-    return _natural(distinct if len(distinct) <= EVERY_VALUE_A_KNOT else spread(distinct, count))
+    return _natural(spread(distinct, spline_width(len(distinct), df)))
 
 
 def cubic(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
@@ -106,21 +153,28 @@ def cyclic(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
 
 def p_spline(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
     """Make B-splines on equal steps, with a penalty on differences of their coefficients."""
-    degree, differences = orders[0] + 1, orders[-1]
-    margin = (distinct[-1] - distinct[0]) / 1000
+    degree, margin = orders[0] + 1, (distinct[-1] - distinct[0]) / 1000
     step = (distinct[-1] - distinct[0] + 2 * margin) / (k - degree)
-    splines = b_splines(distinct[0] - margin + step * np.arange(-degree, k + 1), degree)
+    return p_spline_on(distinct[0] - margin + step * np.arange(-degree, k + 1), distinct, orders)
+
+
+def p_spline_on(knots: Floats, distinct: Floats, orders: tuple[int, ...]) -> Spline:
+    """The same on given knots, the outer ones among them."""
+    splines, differences = b_splines(knots, orders[0] + 1), orders[-1]
+    k = splines.width
     free = np.vander(np.linspace(-1, 1, k), differences, increasing=True)
     q, r = np.linalg.qr(np.diff(np.eye(k), differences, axis=1))
     functions = splines.combined(np.concatenate([free.T, np.linalg.solve(r, q.T)]))
-    return _evenly_anchored(functions, differences, distinct, splines.breaks)
+    return _evenly_anchored(functions, differences, distinct, splines.breaks, splines)
 
 
 def thin_plate(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
     """Make the thin-plate regression splines of one variable."""
     order = orders[0]
     knots = evenly_picked(distinct, max(MOST_KNOTS, k))
-    steps = line_loadings(knots, k, order).cumsum(axis=1)[:, :-1]
+    loadings = line_loadings(knots, k, order)
+    usual = Surface(np.zeros(1), 1.0, order, knots[None], np.pad(loadings, [(order, 0)] * 2))
+    steps = loadings.cumsum(axis=1)[:, :-1]
     if order == 1:
         # Beyond the data these curves are level, not tangent to their last short segment.
         knots = np.concatenate([[knots[0] - 1], knots, [knots[-1] + 1]])
@@ -130,7 +184,8 @@ def thin_plate(distinct: Floats, k: int, orders: tuple[int, ...]) -> Spline:
         penalised = penalised.integral()
         penalised = penalised.shifted(-penalised.coefficients[0, :, 0])
     functions = _with_polynomials(penalised, order)
-    return _evenly_anchored(functions, order, distinct, np.linspace(distinct[0], distinct[-1], k))
+    even = np.linspace(distinct[0], distinct[-1], k)
+    return _evenly_anchored(functions, order, distinct, even, usual)
 
 
 BUILDERS: dict[str, Callable[[Floats, int, tuple[int, ...]], Spline]] = {
@@ -159,7 +214,9 @@ def _with_polynomials(derivatives: Piecewise, order: int) -> Piecewise:
     return Piecewise(rough.breaks, np.concatenate([free, rough.coefficients], axis=1))
 
 
-def _evenly_anchored(functions: Piecewise, n_free: int, distinct: Floats, steps: Floats) -> Spline:
+def _evenly_anchored(
+    functions: Piecewise, n_free: int, distinct: Floats, steps: Floats, usual: Piecewise | Surface
+) -> Spline:
     grid = np.union1d(steps, quantiles(distinct, functions.width))
     anchors = np.linspace(distinct[0], distinct[-1], functions.width)
-    return Spline(functions, n_free, grid, anchors, cardinal=False)
+    return Spline(functions, n_free, grid, anchors, cardinal=False, usual=usual)

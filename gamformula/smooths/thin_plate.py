@@ -8,8 +8,10 @@ from math import comb, log
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.smooths.grids import evenly_picked
 
 MOST_KNOTS = 2000
+_SAMPLE = 1000
 _CHUNK_CELLS = 60_000
 
 
@@ -51,9 +53,26 @@ class Surface:
             result[:, first : first + step] += radial @ self.radial(x[:, first : first + step])
         return result
 
+    @property
+    def points(self) -> Floats:
+        """The knots, in the variables' own units."""
+        return self.centre[:, None] + self.scale * self.knots
+
     def combined(self, matrix: Floats) -> "Surface":
         """Form linear combinations: `matrix` has a row for each new function."""
         return replace(self, loadings=matrix @ self.loadings)
+
+    def standardised(self, x: Floats, data: Floats) -> Floats:
+        """Evaluate as mgcv does, with each function of unit size in the data.
+
+        The first functions are taken to be the polynomials, which are about the data's mean.
+        """
+        sample = evenly_picked(data.T, _SAMPLE).T
+        both = np.hstack([x, sample])
+        values, free = self(both), monomials(both - data.mean(axis=1, keepdims=True), self.order)
+        values[: len(free)] = free
+        sizes = np.sqrt((values[:, x.shape[1] :] ** 2).mean(axis=1, keepdims=True))
+        return np.asarray(values[:, : x.shape[1]] / sizes)
 
     def radial(self, x: Floats) -> Floats:
         """Evaluate the radial functions, shape (knots, rows), at shifted and scaled `x`."""
@@ -70,10 +89,11 @@ class Surface:
         return np.asarray(result)
 
 
-def surface(points: Floats, k: int, order: int) -> Surface:
+def surface(points: Floats, k: int, order: int) -> tuple[Surface, Surface]:
     """Make `k` functions from distinct `points`, shape (variables, points), polynomials first.
 
-    The penalty is the sum of the squares of the other functions' coefficients.
+    The penalty is the sum of the squares of the other functions' coefficients. The second result
+    has the same span, in the radial functions by which mgcv writes it.
     """
     if points.shape[1] > max(MOST_KNOTS, k):
         rng = np.random.default_rng(1)
@@ -82,14 +102,16 @@ def surface(points: Floats, k: int, order: int) -> Surface:
     knots = (points - centre[:, None]) / scale
     bare = Surface(centre, scale, order, knots, np.empty((0, 0)))
     kernel, free = bare.radial(knots), monomials(knots, order)
-    vectors = _admissible(_leading(lambda v: v @ kernel, len(kernel), k), free)
+    sign = (-1) ** (order + len(knots) // 2 + (len(knots) + 1) % 2)
+    vectors = _admissible(_leading(lambda v: sign * v @ kernel, len(kernel), k), free)
     roughness, turn = np.linalg.eigh(vectors @ kernel @ vectors.T)
     # `radial` omits a constant factor that may be negative, so the signs mean nothing.
     roughness = np.maximum(abs(roughness), 1e-16 * abs(roughness).max())
     loadings = np.zeros((k, len(free) + len(kernel)))
     loadings[: len(free), : len(free)] = np.eye(len(free))
     loadings[len(free) :, len(free) :] = (turn / np.sqrt(roughness)).T @ vectors
-    return replace(bare, loadings=loadings)
+    usual = np.pad(vectors, [(len(free), 0)] * 2)
+    return replace(bare, loadings=loadings), replace(bare, loadings=usual)
 
 
 def interpolating_surface(points: Floats, values: Floats) -> Surface:
@@ -107,7 +129,7 @@ def line_loadings(knots: Floats, k: int, order: int) -> Floats:
     degree = 2 * order - 1
     rising = np.vander(knots, degree + 1, increasing=True).T
     binomials = np.array([(-1) ** j * comb(degree, j) for j in range(degree + 1)])
-    falling = binomials[:, None] * rising[::-1]
+    falling = (-1) ** order * binomials[:, None] * rising[::-1]
 
     def times_kernel(vectors: Floats) -> Floats:
         # Expanding |x - knot| ** degree in powers turns the product into running sums.
@@ -124,18 +146,20 @@ def monomials(x: Floats, order: int) -> Floats:
 
 
 def _leading(times: Callable[[Floats], Floats], size: int, k: int) -> Floats:
-    """Find the `k` eigenvectors, as rows, whose eigenvalues are greatest in size."""
+    """Find the `k` eigenvectors, as rows, whose eigenvalues are greatest in size; those fall."""
     if size <= max(100, 3 * k):
         values, vectors = np.linalg.eigh(times(np.eye(size)))
-        return vectors.T[np.argsort(-abs(values))[:k]]
+        return vectors.T[np.sort(np.argsort(-abs(values))[:k])[::-1]]
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     operator = LinearOperator((size, size), matvec=lambda v: times(v.ravel()), dtype=float)
     start = np.random.default_rng(1).normal(size=size)
-    return np.asarray(eigsh(operator, k, v0=start, tol=1e-10)[1].T)
+    values, vectors = eigsh(operator, k, v0=start, tol=1e-10)
+    return np.asarray(vectors.T[np.argsort(-values)])
 
 
 def _admissible(vectors: Floats, polynomials: Floats) -> Floats:
     """Keep the combinations of `vectors` that are orthogonal to the polynomials."""
-    q = np.linalg.qr(vectors @ polynomials.T, mode="complete")[0]
-    return q[:, len(polynomials) :].T @ vectors
+    # Reflecting from the last vector up gives the combinations that mgcv has.
+    q = np.linalg.qr(vectors[::-1] @ polynomials.T, mode="complete")[0]
+    return q[:, len(polynomials) :].T @ vectors[::-1]

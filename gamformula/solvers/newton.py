@@ -12,6 +12,7 @@ from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.constraint import Constraint
 from gamformula.solvers.covariance import Covariance, invert_damped
 from gamformula.solvers.existence import Runaway, find_runaway, monotone_columns
+from gamformula.solvers.inequalities import is_broken, push
 from gamformula.solvers.problem import Control, Problem
 
 # Bounds on the Newton decrement, as a share of the deviance: the first ends the search, and below
@@ -128,10 +129,10 @@ def maximise(
             inverse, damped = invert_damped(curvature(problem, current.information))
             noise = abs(float(theta @ (current.information @ theta)))
         objective, gradient = penalised(problem, theta, current)
-        step = inverse @ gradient
-        if constraint is not None:
-            step, result.slope = constraint.restrict(theta, step, inverse)
-        decrement = float(gradient @ step)
+        step, result.slope = _step(problem, theta, gradient, inverse, constraint)
+        # A step that brings a smooth into shape is taken whatever it costs.
+        astray = is_broken(problem.shape, theta)
+        decrement = abs(objective) + 1 if astray else float(gradient @ step)
         result.problem, result.theta, result.objective = problem, theta, objective
         exact = fresh and not observed and not damped
         result.evaluation, result.inverse = (current, inverse) if exact else (None, None)
@@ -155,7 +156,7 @@ def maximise(
         fresh = fresh or decrement > 0.05 * last
         observed = observed or (iteration == SCORING_ITERATIONS and _may_observe(problem, retune))
         target = problem.with_likelihood(lambda own: own.observed()) if observed else problem
-        ceiling = objective + 1e-14 * (size + noise)
+        ceiling = np.inf if astray else objective + 1e-14 * (size + noise)
         found = _halve(target, theta, step, ceiling, fresh, constraint, inverse)
         if found is None:
             result.converged = decrement <= NEARLY * size
@@ -169,6 +170,26 @@ def maximise(
             if result.runaway is not None:
                 break
     return result
+
+
+def _step(
+    problem: Problem,
+    theta: Floats,
+    gradient: Floats,
+    inverse: Covariance,
+    constraint: Constraint | None,
+) -> tuple[Floats, Floats | None]:
+    """Newton's step within any constraints, and the `slope` of an `Ascent`."""
+
+    def along(pull: Floats) -> tuple[Floats, Floats | None]:
+        step = inverse @ pull
+        return (step, None) if constraint is None else constraint.restrict(theta, step, inverse)
+
+    found = along(gradient)
+    if problem.shape is None:
+        return found
+    held = None if constraint is None else constraint.function(theta)[1]
+    return along(gradient + push(problem.shape, theta + found[0], inverse, held))
 
 
 def _may_observe(problem: Problem, retune: Retune | None) -> bool:

@@ -45,10 +45,6 @@ class Penalty:
         The lambdas that the user states, with NaN for any that is to be chosen.
     id
         Penalties with the same `id` have the same lambdas.
-    shape
-        Rows whose products with the coefficients may not be negative.
-    balanced
-        Rows of positions among `columns`. The coefficients of each row sum to zero.
     """
 
     label: str
@@ -60,8 +56,6 @@ class Penalty:
     borrows: bool = False
     given: Floats | None = None
     id: str | None = None
-    shape: Floats | None = None
-    balanced: Integers | None = None
 
     @property
     def is_chosen(self) -> bool:
@@ -127,6 +121,8 @@ class Problem:
         The number of points by which random effects are integrated out; one is Laplace's method.
     gamma
         How many times each degree of freedom counts when smoothness is chosen.
+    shape
+        Rows whose products with the coefficients before the bars' may not be negative.
     """
 
     in_memory: ClassVar[bool] = True
@@ -142,6 +138,7 @@ class Problem:
     kenward_roger: bool = False
     n_points: int = 1
     gamma: float = 1.0
+    shape: Floats | None = None
 
     def parts(self, compute: Callable[["Problem"], T]) -> list[T]:
         """Compute something on each independent part of the rows."""
@@ -257,18 +254,16 @@ class Problem:
                         diagonals=penalty.diagonals[:, kept],
                         df=None if penalty.df is None else penalty.df - lost,
                         borrows=penalty.borrows or bool(lost),
-                        shape=None if penalty.shape is None else penalty.shape[:, kept],
-                        balanced=None
-                        if penalty.balanced is None
-                        else kept.cumsum()[penalty.balanced] - 1,
                     )
                 )
         for term in self.smoothers:
             kept = np.isin(term.columns, columns)
             if kept.any():
                 smoothers.append(replace(term, columns=columns.searchsorted(term.columns[kept])))
+        shape = None if self.shape is None else self.shape[:, columns[columns < self.n_fixed]]
         return replace(
             self.derive(lambda part: replace(part, design=part.design.select(columns))),
+            shape=shape[shape.any(axis=1)] if shape is not None and shape.any() else None,
             penalties=tuple(penalties),
             smoothers=tuple(smoothers),
             bars=tuple(

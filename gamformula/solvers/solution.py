@@ -11,6 +11,7 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Point
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.covariance import Covariance, invert_damped
+from gamformula.solvers.inequalities import edf_lost
 from gamformula.solvers.mixed.variances import Variances
 from gamformula.solvers.newton import Ascent, curvature
 from gamformula.solvers.problem import Control, Problem
@@ -211,6 +212,8 @@ class Solution:
         """Each parameter's share of the trace of the fit."""
         edf = np.zeros(self.posed.size)
         shrinkage = self.working.ridge * self.inverse.diagonal() if self.working.penalties else 0
+        if (shape := self.working.shape) is not None:
+            shrinkage = shrinkage + edf_lost(shape, self.theta, self.inverse, self.working.ridge)
         edf[self.coordinates.kept] = 1 - shrinkage
         return edf
 

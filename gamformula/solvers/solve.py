@@ -10,8 +10,10 @@ from gamformula.solvers.backfit import backfit
 from gamformula.solvers.correlated import is_pending, solve_correlated
 from gamformula.solvers.delta import delta_ascent
 from gamformula.solvers.direct import solve_jointly
+from gamformula.solvers.inequalities import is_broken
 from gamformula.solvers.local import local_likelihood
 from gamformula.solvers.mixed.estimate import solve_mixed
+from gamformula.solvers.newton import maximise
 from gamformula.solvers.problem import Control, Problem
 from gamformula.solvers.quantile import solve_quantile
 from gamformula.solvers.solution import Solution
@@ -25,6 +27,8 @@ def solve(problem: Problem, control: Control, start: Floats | None = None) -> So
     """Maximise a problem by the algorithm asked for, or else by the one that suits its terms."""
     if not problem.likelihood.is_differentiable:
         return solve_quantile(problem, control, solve)
+    if problem.shape is not None:
+        return _in_shape(problem, problem.shape, control, start)
     if is_pending(problem):
         return solve_correlated(problem, control, solve, start)
     if problem.bars:
@@ -42,6 +46,28 @@ def solve(problem: Problem, control: Control, start: Floats | None = None) -> So
     if algorithm == "newton":
         return solve_jointly(problem, control, start)
     return _by_delta(problem, control, start)
+
+
+def _in_shape(problem: Problem, shape: Floats, control: Control, start: Floats | None) -> Solution:
+    """Choose the smoothness with no constraints, and then maximise within them."""
+    if problem.smoothers or control.algorithm not in (None, "newton"):
+        raise GamformulaError(
+            "shape= needs Newton's method. Leave algorithm= out, and use s() for the other smooths."
+        )
+    free = solve(replace(problem, shape=None), control, start)
+    if (free.aliased[: shape.shape[1]] & shape.any(axis=0)).any():
+        raise GamformulaError(
+            "A smooth with shape= shares its straight line with another term, so it has no shape "
+            "of its own. Remove the other term."
+        )
+    rows = free.coordinates.pull(np.pad(shape, [(0, 0), (0, problem.size - shape.shape[1])]))
+    working = replace(free.working, shape=rows[:, : free.working.n_fixed])
+    ascent = replace(free.ascent, problem=working)
+    if is_broken(working.shape, free.theta):
+        ascent = maximise(working, free.theta, control)
+        ascent.history, ascent.smoothed = free.ascent.history + ascent.history, free.ascent.smoothed
+        ascent.runaway = free.ascent.runaway
+    return replace(free, posed=replace(free.posed, shape=shape), ascent=ascent)
 
 
 def _by_delta(problem: Problem, control: Control, start: Floats | None) -> Solution:

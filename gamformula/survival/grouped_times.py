@@ -14,7 +14,7 @@ from gamformula.design.evaluate import Evaluator, evaluate, read_side
 from gamformula.design.factors import as_factor, without_unused
 from gamformula.design.frames import Columns, as_frame
 from gamformula.design.operands import take
-from gamformula.design.smooth_terms import is_smooth
+from gamformula.design.smooth_options import is_smooth
 from gamformula.design.values import Factor, Surv
 from gamformula.errors import GamformulaError, listing, plural, warn
 from gamformula.formula.nodes import Call, Constant, Node

@@ -58,11 +58,11 @@ def effect_factors(model: FittedModel) -> dict[str, Floats]:
     if not (terms := random_terms(model)):
         return {}
     solution, scale = model.solution, np.sqrt(model.dispersion)
-    lambdas = {penalty.label: penalty.lambdas for penalty in solution.problem.penalties}
+    ridge, smooths = solution.problem.ridge, {smooth.label for smooth, _ in model.recipe.smooths}
     found = {
-        each.own.label: np.array([own]) ** -0.5 * scale
+        each.own.label: np.diag(ridge[each.columns[:, 0]] ** -0.5) * scale
         for each in terms
-        if (own := lambdas.get(each.own.label)) is not None
+        if each.own.label in smooths
     }
     if (variances := solution.variances) is not None:
         best = variances.optimum
@@ -85,6 +85,7 @@ def _group_names(terms: Sequence[Placed]) -> list[str]:
 def var_corr(model: FittedModel) -> Table:
     """A row for each variance and covariance, as in R's `as.data.frame(VarCorr(m))`."""
     terms, rows = _needed(model, "var_corr"), list[tuple[Any, ...]]()
+    bars = {bar.label for bar in model.recipe.bars}
     for each, name in zip(terms, _group_names(terms), strict=True):
         factor, effects = effect_factors(model)[each.own.label] / each.own.unit, each.own.effects
         matrix = factor @ factor.T
@@ -95,6 +96,7 @@ def var_corr(model: FittedModel) -> Table:
         rows += [
             (name, effects[i], effects[j], matrix[i, j], np.clip(cor[i, j], -1, 1))
             for i, j in combinations(range(len(effects)), 2)
+            if each.term in bars
         ]
     if model.conventions.has_residual_variance:
         rows.append(("Residual", None, None, model.dispersion, np.sqrt(model.dispersion)))

@@ -1,7 +1,6 @@
 """What a fit can say about its smooth terms."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,7 @@ from scipy.special import gammaincinv
 from gamformula.arrays import Floats, Integers
 from gamformula.design.evaluate import evaluate
 from gamformula.design.operands import as_value, take
-from gamformula.design.smooth_columns import SmoothTerm, numbers
+from gamformula.design.smooth_columns import SmoothTerm, matrix_columns, numbers
 from gamformula.errors import GamformulaError, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import smooth_checks
@@ -161,10 +160,8 @@ def check_basis(model: FittedModel) -> Table:
         usable &= likelihood.weights > 0
     indices: dict[str, tuple[float, float]] = {}
     for term in model.recipe.terms:
-        if term.smoothed:
-            indices |= _neighbour_indices(
-                model, cast(SmoothTerm, term), np.where(usable, residuals, np.nan)
-            )
+        if isinstance(term, SmoothTerm) and not term.levels:
+            indices |= _neighbour_indices(model, term, np.where(usable, residuals, np.nan))
     curves = {curve.label: curve.edf for curve in solution.curves}
     stated = {smooth.label: smooth.df for smooth, _ in model.recipe.smooths}
     rows = []
@@ -184,6 +181,8 @@ def _neighbour_indices(
         as_value(take(evaluate(node, data.dataset.frame, environment), data.rows.rows))
         for node in term.inputs
     ]
+    if len(matrix_columns(values)) > 1:
+        return {}
     x = np.array(list(map(numbers, term.smoothed, values)))
     multipliers = term.by.multipliers(values[-1]) if term.by else [np.ones(len(residuals))]
     found = {}
