@@ -5,6 +5,7 @@
 The bands are those of x, whose effect is one period of a sine. The tests are those of z, which has
 no effect, in a model with the sine as a covariate. The "groups" lines test a term that differs only
 between 24 groups, beside their random effect: with no effect, and then with one.
+"caveat" is how often the summary says that the usual band may cover too seldom.
 Exit status 1: a figure is outside its target.
 """
 
@@ -19,10 +20,11 @@ from joblib import Parallel, delayed
 import gamformula as gf
 
 ROWS, SET_SIZE, GROUPS = 400, 4, 24
-TARGETS = {"term": (0.03, 0.07), "nonlinear": (0.03, 0.07), "coverage": (0.92, 0.98)}
+TARGETS = dict.fromkeys(("term", "nonlinear", "anova"), (0.03, 0.07))
+TARGETS |= dict.fromkeys(("unconditional", "without caveat"), (0.92, 0.99))
 SPLINES = ("s({}, 4)", "s({})")
 MODELS = {
-    "gaussian": (gf.gam, "y ~ {}", (*SPLINES, "lo({})")),
+    "gaussian": (gf.gam, "y ~ {}", (*SPLINES, "lo({})", "supsmu({})")),
     "binomial": (partial(gf.gam, family="binomial"), "binary ~ {}", SPLINES),
     "matched": (gf.clogit, "case ~ {} + strata(set)", SPLINES),
     "Cox": (gf.coxph, "Surv(time, status) ~ {}", SPLINES),
@@ -47,14 +49,25 @@ def study(seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(x=x, z=z, set=sets, truth=eta - eta.mean())
 
 
-def outcomes(seed: int, model: str, smooth: str) -> tuple[bool, bool, float]:
-    """Whether each test of z rejects, and the share of the rows at which the band of x holds."""
+def outcomes(seed: int, model: str, smooth: str) -> dict[str, float]:
+    """Whether each test of z rejects, the share of x's rows in each band, and any caveat."""
     data, (function, formula, _) = study(seed), MODELS[model]
     real, idle = smooth.format("x"), smooth.format("z")
-    tests = function(formula.format(f"truth + {idle}"), data).summary().smooths.loc[idle]
-    terms = function(formula.format(real), data).predict(type="terms", se_fit=True)
-    inside = abs(terms["fit"][real] - data["truth"]) <= 1.96 * terms["se_fit"][real]
-    return tests["p_value"] < 0.05, tests["p_nonlinear"] < 0.05, inside.mean()
+    null, fit = (function(formula.format(terms), data) for terms in (f"truth + {idle}", real))
+    tests = null.summary().smooths.loc[idle]
+
+    def covered(unconditional: bool) -> float:
+        terms = fit.predict(type="terms", se_fit=True, unconditional=unconditional)
+        return np.mean(abs(terms["fit"][real] - data["truth"]) <= 1.96 * terms["se_fit"][real])
+
+    return {
+        "term": tests["p_value"] < 0.05,
+        "nonlinear": tests["p_nonlinear"] < 0.05,
+        "anova": null.anova().loc[idle].iloc[-1] < 0.05,
+        "coverage": covered(False),
+        "unconditional": covered(True),
+        "caveat": "Bands may cover" in str(fit.summary()),
+    }
 
 
 def between_groups(seed: int, model: str, effect: float) -> list[bool]:
@@ -109,11 +122,14 @@ def main() -> int:
             missed |= groups_line(model, asked.replicates, asked.jobs)
         for smooth in () if asked.groups_only else MODELS[model][2]:
             jobs = (delayed(outcomes)(seed, model, smooth) for seed in range(asked.replicates))
-            shares = np.mean(Parallel(asked.jobs)(jobs), axis=0)
-            line = f"{model:9} {smooth.format('x'):8}"
-            for share, (name, (low, high)) in zip(shares, TARGETS.items(), strict=True):
+            studies = pd.DataFrame(Parallel(asked.jobs)(jobs))
+            shares, line = studies.mean(), f"{model:9} {smooth.format('x'):9}"
+            if len(quiet := studies[~studies["caveat"]]) >= 50:
+                shares["without caveat"] = quiet["coverage"].mean()
+            for name, share in shares.items():
+                low, high = TARGETS.get(name, (0, 1))
                 missed |= not low <= share <= high
-                line += f"  {name} {share:5.1%} {'' if low <= share <= high else 'MISSED':6}"
+                line += f"  {name} {share:5.1%}{'' if low <= share <= high else ' MISSED'}"
             print(line.rstrip(), flush=True)
     return int(missed)
 

@@ -261,7 +261,7 @@ def _margin(
         wanted = SplineKind.of(kind, k, 5, [m])
         spline, axis, ordered, _ = _spline(request, places[0], wanted, k not in (None, -1))
         margin = Margin.of(spline, axis, ordered if centred else None)
-        count = len(margin.penalty)
+        count = len(spline.anchors) - (centred and not spline.cardinal)
     if kind in SHRINKAGE:
         penalty = np.maximum(margin.penalty, SHRINKING)
         penalty[0] *= centred

@@ -114,13 +114,22 @@ def _surface(ax: Axes, picture: Picture, y: Variable, rugs: bool) -> None:
         height[_far_from_data(x.grid, y.grid, x.observed, y.observed)] = np.ma.masked
         if rugs:
             step = 1 + len(x.observed) // 2000
-            ax.plot(x.observed[::step], y.observed[::step], ".", color="0.25", markersize=1.5)
+            seen = x.observed[::step], y.observed[::step]
+            faint = float(np.clip(3 / len(seen[0]) ** 0.35, 0.2, 0.7))
+            ax.plot(
+                *seen, ".", color="0.2", alpha=faint, markersize=2.5, markeredgewidth=0, zorder=1.5
+            )
     if height.count() and np.ptp(height) > 0:
-        reach = np.abs(height).max()
-        shading = {"cmap": "RdBu_r", "vmin": -1.6 * reach, "vmax": 1.6 * reach}
+        # These colours run from light to dark, so they keep their order in grey.
+        shading = {
+            "cmap": "YlGnBu",
+            "vmin": height.min(),
+            "vmax": height.max() + np.ptp(height) / 2,
+        }
         filled = ax.contourf(x.grid, y.grid, height, 10, **shading)
-        lines = ax.contour(x.grid, y.grid, height, filled.levels, colors="0.2", linewidths=0.6)
-        ax.clabel(lines, fontsize="x-small")
+        lines = ax.contour(x.grid, y.grid, height, filled.levels, colors="black", linewidths=0.8)
+        ax.clabel(lines, lines.levels[::2], fontsize="x-small")
+        ax.figure.colorbar(filled, ax=ax).ax.tick_params(labelsize="small")
     if x.dates:
         marks.date_scale(ax, "x")
     if y.dates:

@@ -6,7 +6,7 @@ the lambdas taken by finite differences along the change of the estimate. A para
 negative binomial's theta is one more coordinate of that search.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +27,8 @@ QUADRATIC_ROUNDS = 3
 # The search ends when the criterion, on the scale of a deviance, can fall by less than this much
 # for each observation.
 GAIN = 1e-9
+# The log lambdas, from a moderate one, at which to look for a second minimum.
+WAYPOINTS = np.array([-1.5, 0, 1.5, 3, 4.5, 6])
 # The step of a difference in an extra parameter.
 NUDGE = 0.01
 
@@ -43,7 +45,9 @@ def minimise(
         free = np.where(gradient > 0, point > low, point < high)
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         step = np.zeros(len(point))
-        step[free] = -vectors @ (gradient[free] @ vectors / np.maximum(np.abs(values), 1e-9))
+        lengths = gradient[free] @ vectors / np.maximum(np.abs(values), 1e-9)
+        # Each direction is cut short alone, or a flat one would hold the others still.
+        step[free] = -vectors @ np.clip(lengths, -LONGEST_STEP, LONGEST_STEP)
         if -gradient @ step < gain:
             return point, current.value, True
         step *= min(1, LONGEST_STEP / np.abs(step).max())
@@ -56,6 +60,8 @@ def minimise(
                 return point, current.value, True
         else:
             return point, current.value, bool(-gradient @ step < 1e-3)
+        if current.value - judged.value < gain and -gradient @ step < 1e-4:
+            return trial, judged.value, True
         point, current = trial, judged
     return point, current.value, not len(point)
 
@@ -95,6 +101,9 @@ class Search:
             return first
         low, high = middle - REACH, middle + REACH
         point, value, settled = minimise(point, self._judge, low, high, self.gain)
+        for start in self._other_valleys(point) if np.isfinite(value) else ():
+            if (other := minimise(start, self._judge, low, high, self.gain))[1] < value - 1e-3:
+                point, value, settled = other
         limit = whole.likelihood.extra_limit(point[len(unknowns) :]) if seeks_extra else None
         if limit is not None:
             at_limit = np.append(point[: len(unknowns)], limit)
@@ -132,6 +141,29 @@ class Search:
             retune=retune,
             reference=None if roughly else self.reference,
         )
+
+    def _other_valleys(self, point: Floats) -> Iterator[Floats]:
+        """Where a lambda ran off to infinity, look for a minimum that it passed on the way."""
+        criterion, top, count = self.criterion, self._fit(point), len(self.middle)
+        if (
+            criterion.name == "GCV"
+            or not (far := np.flatnonzero(point[:count] > self.middle + 7)).size
+        ):
+            return
+        local = top.evaluation or top.problem.evaluate(top.theta)
+
+        def value(which: int, log: float) -> float:
+            moved = np.where(np.arange(count) == which, log, point[:count])
+            problem = criterion.unknowns.write(top.problem, moved)
+            return criterion.on_quadratic_model(problem, top.theta, local).value
+
+        for which in far:
+            logs = self.middle[which] + WAYPOINTS
+            *values, last = (value(which, log) for log in [*logs, point[which]])
+            dips = [j for j, own in enumerate(values[:-1]) if own < min(values[j + 1], last + 1)]
+            if dips:
+                best = min(dips, key=values.__getitem__)
+                yield np.where(np.arange(len(point)) == which, logs[best], point)
 
     def _posed(self, point: Floats) -> Problem:
         """The problem at a point, with the extra parameters known."""

@@ -107,7 +107,7 @@ class _Tests:
             return self.of_weights(hypotheses.of_columns(model, columns))
         own = [(s.label, at) for s, at in model.recipe.smooths if np.isin(at, columns).any()]
         tested = own if len(own) == 1 else [(label, columns)]
-        edf, statistic, p_value, _ = smooth_table(model.solution, tested, model.dispersion).iloc[0]
+        edf, statistic, p_value, *_ = smooth_table(model.solution, tested, model.dispersion).iloc[0]
         self.lines.append("Smooths are tested as in the summary, each after all other terms.")
         return self._row(statistic, edf, denominator_df(model.solution, columns), p_value)
 

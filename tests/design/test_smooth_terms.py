@@ -12,7 +12,9 @@ from scipy.optimize import brentq
 from gamformula.design import smooth_bases
 from gamformula.design.blocks import BinnedBlock, TableBlock
 from gamformula.design.matrix import Design
-from gamformula.design.smooth_terms import learn_smooth, smooth_inputs
+from gamformula.design.smooth_options import smooth_inputs
+from gamformula.design.smooth_request import Setting
+from gamformula.design.smooth_terms import learn_smooth, request_for
 from gamformula.design.values import Factor, Surv
 from gamformula.errors import GamformulaError
 from gamformula.formula.expressions import parse_expression
@@ -42,7 +44,9 @@ def constant(node):
 
 def learn(text, data, weights=None, response=None):
     call = parse_expression(text)
-    return learn_smooth(call, values_of(smooth_inputs(call), data), constant, weights, response)
+    setting = Setting(constant, len(data), weights, response)
+    request = request_for(call, values_of(smooth_inputs(call), data), setting)
+    return learn_smooth(request, [request])
 
 
 def columns(blocks, n):

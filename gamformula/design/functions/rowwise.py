@@ -191,6 +191,12 @@ def cbind(*values: object, written: list[tuple[str | None, Node]]) -> Matrix:
     return Matrix(np.array(np.broadcast_arrays(*columns)), tuple(names))
 
 
+def column_numbers(x: object) -> Matrix:
+    if not isinstance(x, Matrix):
+        raise GamformulaError("it takes a matrix, such as lag(x, 0:7).")
+    return Matrix(np.indices(x.values.shape)[0] + 1.0, x.names)
+
+
 def row_sums(x: object, na_rm: bool = False) -> Floats:
     return np.asarray((np.nansum if na_rm else np.sum)(np.atleast_2d(numbers(x)), axis=0))
 

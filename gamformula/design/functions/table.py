@@ -106,6 +106,7 @@ FUNCTIONS: dict[str, Function] = {
     "trimws": Function(rowwise.of_text(str.strip)),
     "substr": Function(rowwise.substr),
     "cbind": Function(rowwise.cbind, 0),
+    "col": Function(rowwise.column_numbers),
     "rowSums": Function(rowwise.row_sums),
     "rowMeans": Function(rowwise.row_means),
     "factor": Function(categorical.factor),
