@@ -4,6 +4,7 @@ import gamformula.datasets as datasets
 from gamformula.across_fits import anova, compare
 from gamformula.errors import GamformulaError, GamformulaWarning
 from gamformula.fit import Fit, load
+from gamformula.fitting.imputations import Imputations
 from gamformula.likelihoods.families import (
     Family,
     beta,
@@ -24,6 +25,7 @@ from gamformula.models.adaptive import adaptive
 from gamformula.models.clogit import ClogitFit, clogit
 from gamformula.models.correlated import GeeFit, GlsFit, gee, gls
 from gamformula.models.coxph import CoxFit, coxph
+from gamformula.models.crr import CrrFit, crr
 from gamformula.models.hare import HareFit, HazardFit, hare
 from gamformula.models.linear import GlmFit, LmFit, gam, glm, lm
 from gamformula.models.mixed import GlmerFit, LmerFit, glmer, lmer
@@ -35,12 +37,15 @@ from gamformula.models.survreg import SurvregFit, survreg
 from gamformula.reports.summary import Summary
 from gamformula.reports.table import Table
 from gamformula.smooths.smoother import Smoother
+from gamformula.survival.state_curves import StateCurves
 from gamformula.survival.survdiff import SurvivalTest, survdiff
 from gamformula.survival.survfit import SurvivalCurves, survfit
 from gamformula.survival.survsplit import survsplit
+from gamformula.survival.tmerge import tmerge
 from gamformula.tools.bootstrap_result import Bootstrap
 from gamformula.tools.cross_validation import CrossValidation
 from gamformula.tools.describe import Description, describe
+from gamformula.tools.impute import impute
 from gamformula.tools.intervals import WaldTest
 from gamformula.tools.model_matrix import bs, expand_grid, model_matrix, ns, poly
 from gamformula.tools.profiles import Profile
@@ -53,6 +58,7 @@ __all__ = [
     "ClogitFit",
     "CoxFit",
     "CrossValidation",
+    "CrrFit",
     "Description",
     "Family",
     "Fit",
@@ -64,6 +70,7 @@ __all__ = [
     "GlsFit",
     "HareFit",
     "HazardFit",
+    "Imputations",
     "Link",
     "LmFit",
     "LmerFit",
@@ -74,6 +81,7 @@ __all__ = [
     "RqFit",
     "SimulatedDf",
     "Smoother",
+    "StateCurves",
     "Summary",
     "SurvivalCurves",
     "SurvivalTest",
@@ -88,6 +96,7 @@ __all__ = [
     "clogit",
     "compare",
     "coxph",
+    "crr",
     "datasets",
     "describe",
     "expand_grid",
@@ -99,6 +108,7 @@ __all__ = [
     "glmer",
     "gls",
     "hare",
+    "impute",
     "inverse_gaussian",
     "lm",
     "lmer",
@@ -119,5 +129,6 @@ __all__ = [
     "survfit",
     "survreg",
     "survsplit",
+    "tmerge",
     "tweedie",
 ]

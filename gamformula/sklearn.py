@@ -1,13 +1,16 @@
 """Formula models as scikit-learn estimators. Needs the extra `sklearn`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+
+from gamformula.models.multinom import multinom
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -101,6 +104,7 @@ class _FormulaEstimator(BaseEstimator):
         name: str,
         sample_weight: Any,
         start: Any = None,
+        fitter: Callable[..., Any] | None = None,
     ) -> None:
         if sample_weight is not None:
             sample_weight = _column("sample_weight", sample_weight, len(frame))
@@ -109,10 +113,9 @@ class _FormulaEstimator(BaseEstimator):
                 # Beside a plain response, weights are numbers of trials. Here each row is one.
                 y = quote_name(name)
                 text = f"cbind({y}, 1 - {y}) ~ {write_side(read_sides(text)[1], '.')}"
-        self.fit_ = glm(
+        self.fit_ = (fitter or partial(glm, family=self.family))(
             text,
             frame,
-            family=self.family,
             weights=sample_weight,
             smoothing=self.smoothing,
             start=start,
@@ -213,19 +216,19 @@ class FormulaRegressor(RegressorMixin, _FormulaEstimator):
 
 
 class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
-    """A logistic or additive logistic model of two classes.
+    """A logistic or additive logistic model; for more than two classes, a multinomial one.
 
     Parameters
     ----------
     formula, smoothing, env
         As for `FormulaRegressor`.
     family
-        "binomial", or a call such as `gf.binomial("probit")`.
+        "binomial", or a call such as `gf.binomial("probit")`, which needs two classes.
 
     Attributes
     ----------
     classes_
-        The two classes, sorted. The model is of the chance of the second.
+        The classes, sorted. The model is of the odds of each against the first.
     fit_
         The model, with every tool of a `gf.Fit`.
 
@@ -256,39 +259,41 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
             raise GamformulaError("y has missing values. Leave those rows out.")
         check_classification_targets(values)
         classes, codes = np.unique(values, return_inverse=True)
-        if len(classes) != 2:
+        if len(classes) < 2:
             raise GamformulaError(
-                f"Only binary classification is supported, and y has {len(classes)} "
-                f"{'classes' if len(classes) > 1 else 'class'}: {listing(classes)}. For more than "
-                "two, use scikit-learn's OneVsRestClassifier, or gf.polr if they are ordered."
+                f"A classifier needs two classes, and y has 1 class: {classes[0]}."
+            )
+        if len(classes) > 2 and (family.name, family.link.name) != ("binomial", "logit"):
+            raise GamformulaError(
+                f"Only binary classification is supported with {family}, and y has {len(classes)} "
+                "classes. Leave family= out, or use gf.polr if they are ordered."
             )
         # The usual start depends on the weights, and for separated classes so would the result.
         # From zero, a weight of two is exactly a repeated row.
         start: Any = {} if 0 < family.link.inverse(np.zeros(1))[0] < 1 else None
-        self._fit(X, frame.assign(**{name: codes}), text, name, sample_weight, start)
+        y, fitter = codes, None
+        if len(classes) > 2:
+            y, fitter = pd.Categorical.from_codes(codes, pd.Index(map(str, classes))), multinom
+        self._fit(X, frame.assign(**{name: y}), text, name, sample_weight, start, fitter)
         self.classes_ = classes
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """Give the linear predictor: under the logit link, the log odds of the second class."""
-        return self._predicted(X, "link")
+        """Give the linear predictor; for more than two classes, log odds against the first."""
+        eta = self._predicted(X, "link")
+        return eta if eta.ndim == 1 else np.pad(eta, [(0, 0), (1, 0)])
 
     def predict_proba(self, X: Any) -> Floats:
         """Give the chance of each class; NaN for a row with a missing value."""
         chance = self._predicted(X, "response")
-        return np.column_stack([1 - chance, chance])
+        return np.column_stack([1 - chance, chance]) if chance.ndim == 1 else chance
 
     def predict(self, X: Any) -> Any:
-        """Give the likelier class of each row."""
-        chance = self._predicted(X, "response")
-        if (lost := np.isnan(chance)).any():
+        """Give the likeliest class of each row."""
+        chances = self.predict_proba(X)
+        if (lost := np.isnan(chances[:, 0])).any():
             raise GamformulaError(
                 f"Rows {listing(_frame(X).index[lost])} have a missing value, and so no class. "
                 "Fill them in, or use predict_proba."
             )
-        return self.classes_[(chance > 0.5).astype(int)]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        return self.classes_[chances.argmax(axis=1)]

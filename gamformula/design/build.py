@@ -16,7 +16,7 @@ from gamformula.design.circularity import circular_terms
 from gamformula.design.contrasts import read_contrasts
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import Evaluator, read_side, side_node
-from gamformula.design.factors import without_unused
+from gamformula.design.factors import as_factor, without_unused
 from gamformula.design.frames import Columns
 from gamformula.design.functions.survival import check_times
 from gamformula.design.layout import Layout, lay_out
@@ -65,7 +65,8 @@ class Specification:
     select, by_ml, knots
         `select=`, whether `smoothing=` is "ML", and `knots=` by the label of their variable.
     others
-        Variables outside the formula that the fitted rows must have, such as their groups.
+        Variables outside the formula that the fitted rows must have, such as their groups. With
+        `has_id`, the first names the subjects.
     copies
         As `LikelihoodMaker.copies`.
     """
@@ -80,6 +81,7 @@ class Specification:
     absorbs_constant: bool = False
     specials: tuple[str, ...] = ()
     others: tuple[Node, ...] = ()
+    has_id: bool = False
     copies: Callable[[str, Any, Mapping[str, Any]], Mapping[str, tuple[str, str]]] | None = None
     select: bool = False
     by_ml: bool = False
@@ -125,6 +127,7 @@ class ModelFrame:
     smoother_inputs: dict[str, Floats]
     notes: tuple[Note, ...]
     others: Mapping[str, Value] = field(default_factory=dict, kw_only=True)
+    subjects: Factor | None = field(default=None, kw_only=True)
 
 
 def build(
@@ -168,6 +171,8 @@ class _Builder:
             self.values = {label: take(value, rows) for label, value in self.values.items()}
         values = self.values
         weights, response = self._weights(rows), self._response(rows)
+        if self.specification.has_id:
+            values["id="] = without_unused(as_factor(values[self.specification.others[0].label]))
         self._prepare_factors()
         self.notes += misread_columns(formula, columns, rows)
         takes_hinges = not self.specification.absorbs_constant
@@ -197,6 +202,7 @@ class _Builder:
             smoother_inputs=smoother_inputs(recipe.terms, values),
             notes=tuple(dict.fromkeys([*self.notes, *self.learner.notes, *self.aside.notes])),
             others={n.label: as_value(values[n.label]) for n in self.specification.others},
+            subjects=values.get("id="),
         )
 
     def _recipe(

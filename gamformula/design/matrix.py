@@ -157,6 +157,10 @@ class Design:
             result[at] = block.rmatvec(values)
         return result
 
+    def flat(self) -> "Design":
+        """The columns side by side, whatever linear predictors they belong to."""
+        return self
+
     def scaled(self, factors: Floats) -> "Design":
         """The derivatives in the coefficients of what has these in the linear predictor."""
         coded = tuple((at, replace(b, scale=b.scaled(factors))) for at, b in self.coded)

@@ -63,16 +63,26 @@ class SeveralPredictors(Design):
         """Which dense columns each predictor has, as ones."""
         return (self.dense_owners == np.arange(self.count)[:, None]).astype(float)
 
-    def _flat(self) -> Design:
+    def flat(self) -> Design:
         return Design(self.values, self.positions, self.coded)
 
     def _owning(self, design: Design, owners: Integers) -> "SeveralPredictors":
         parts = design.values, design.positions, design.coded
         return SeveralPredictors(*parts, dense_owners=owners[design.positions], count=self.count)
 
+    def with_copies(self, columns: Floats) -> "SeveralPredictors":
+        """Append dense columns, each once for every predictor."""
+        owners = np.tile(np.arange(self.count), len(columns))
+        return replace(
+            self,
+            values=np.concatenate([self.values, columns.repeat(self.count, axis=0)]),
+            positions=np.append(self.positions, self.width + np.arange(len(owners))),
+            dense_owners=np.append(self.dense_owners, owners),
+        )
+
     def part(self, predictor: int) -> Design:
         """The columns of one predictor."""
-        own = self._flat().select(np.flatnonzero(self.owners == predictor))
+        own = self.flat().select(np.flatnonzero(self.owners == predictor))
         return replace(own, coded=tuple((at, replace(b, predictor=0)) for at, b in own.coded))
 
     def matvec(self, beta: Floats) -> Floats:
@@ -83,11 +93,11 @@ class SeveralPredictors(Design):
 
     def matmat(self, matrix: Floats) -> Floats:
         """Shape (count, n_rows, k)."""
-        flat, own = self._flat(), self.owners[:, None]
+        flat, own = self.flat(), self.owners[:, None]
         return np.array([flat.matmat(matrix * (own == j)) for j in range(self.count)])
 
     def squares_matvec(self, values: Floats) -> Floats:
-        flat = self._flat()
+        flat = self.flat()
         return np.array(
             [flat.squares_matvec(values * (self.owners == j)) for j in range(self.count)]
         )
@@ -124,16 +134,16 @@ class SeveralPredictors(Design):
         return self.with_coded_products((dense + dense.T) / 2, by_code, weights)
 
     def take(self, rows: Rows) -> Design:
-        return self._owning(self._flat().take(rows), self.owners)
+        return self._owning(self.flat().take(rows), self.owners)
 
     def select(self, columns: Integers) -> Design:
-        return self._owning(self._flat().select(columns), self.owners[columns])
+        return self._owning(self.flat().select(columns), self.owners[columns])
 
     def replacing(self, columns: Integers, values: Floats) -> Design:
-        return self._owning(self._flat().replacing(columns, values), self.owners)
+        return self._owning(self.flat().replacing(columns, values), self.owners)
 
     def dense_chunks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of each predictor come in turn."""
-        for rows, values in self._flat().dense_chunks():
+        for rows, values in self.flat().dense_chunks():
             for j in range(self.count):
                 yield rows, values * (self.owners == j)

@@ -18,7 +18,7 @@ from gamformula.design.matrix import Design
 from gamformula.design.recipe import Recipe
 from gamformula.design.smooth_options import finite_numbers
 from gamformula.design.term import Smooth
-from gamformula.errors import GamformulaError, Note, fraction, one_of, whole_number
+from gamformula.errors import GamformulaError, Note, fraction, listing, one_of, whole_number
 from gamformula.fitting.error_models import error_variables, is_weight_matrix
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.search_options import Search
@@ -44,7 +44,7 @@ class LikelihoodMaker:
     absorbs_constant, specials
         As in `Specification`.
     error_keywords
-        Which of "correlation" and "dispersion" it takes.
+        Which of "correlation", "dispersion" and "id" it takes.
     predictor_keywords
         Those that give the formula of a further linear predictor.
     models_errors
@@ -72,7 +72,8 @@ class LikelihoodMaker:
     ) -> Mapping[str, tuple[str, str]]:
         """Name the predictors, if several each have all the terms, and give their labels' affixes.
 
-        `label` is that of the response, and `values` has every variable on the fitted rows.
+        `label` is that of the response, and `values` has every variable on the fitted rows,
+        with any subjects under "id=".
         """
         return {}
 
@@ -128,6 +129,11 @@ def problem_of(kind: LikelihoodMaker, rows: ModelFrame) -> Problem:
         elif len(smooth.penalties):
             penalties.append(penalty_of(smooth, columns))
     likelihood, recipe = kind.likelihood(rows), rows.recipe
+    if smoothers and recipe.predictors:
+        raise GamformulaError(
+            f"{listing(dict.fromkeys(term.label for term in smoothers))} has no basis, so it "
+            "cannot be fitted in a model with several linear predictors. Use s()."
+        )
     bars = tuple(
         BarColumns(
             term.label,
@@ -243,6 +249,7 @@ class ModelCall:
             self.environment,
             **given,
             others=error_variables(self.keywords),
+            has_id=self.keywords.get("id") is not None,
             absorbs_constant=kind.absorbs_constant,
             specials=kind.specials + (() if "ridge" in self.environment.functions else ("ridge",)),
             select=_flag("select", self.keywords["select"]),

@@ -164,9 +164,9 @@ def _refuse_call(call: ModelCall) -> None:
             f"algorithm={call.control.algorithm!r} keeps working values for every row, so it "
             "cannot run on a Dask frame. Leave algorithm out."
         )
-    if any(called(node) == "cluster" for node in call.formula.variables):
+    if call.keywords.get("id") or any(called(n) == "cluster" for n in call.formula.variables):
         raise GamformulaError(
-            "cluster() cannot be used on a Dask frame, because a cluster may span partitions."
+            "id= or cluster() cannot be used on a Dask frame, where a cluster may span partitions."
         )
 
 

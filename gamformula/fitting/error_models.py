@@ -84,7 +84,9 @@ def _spread_formula(given: object) -> Formula:
 def error_variables(keywords: Mapping[str, Any]) -> tuple[Node, ...]:
     """The expressions that `correlation=`, `dispersion=` and `id=` read."""
     nodes: list[Node] = []
-    if isinstance(subjects := keywords.get("id"), str):
+    if (subjects := keywords.get("id")) is not None:
+        if not isinstance(subjects, str):
+            raise GamformulaError("id= must be the name of a column. Put the values in the data.")
         try:
             nodes.append(parse_expression(subjects.removeprefix("~")))
         except GamformulaError:

@@ -120,6 +120,13 @@ class ModelKind(LikelihoodMaker):
         """The family of the response, if it has one."""
         return None
 
+    def chance_below(self, model: "FittedModel") -> Callable[..., Floats] | None:
+        """Where a new response has limits that are not normal: its distribution function.
+
+        That takes the weights or None, the responses, eta and the extra parameters.
+        """
+        return None
+
     def replay(self, model: "FittedModel", frame: pd.DataFrame, likelihood: Likelihood) -> NewRows:
         """As `design`, for the held-out rows of a frame, which have this likelihood."""
         return model.recipe.replay(frame, model.call.environment)
@@ -253,6 +260,17 @@ class FittedModel:
         for smooth, columns in self.recipe.smooths:
             shown[columns] = smooth.has_coefficients
         return np.flatnonzero(shown)
+
+    @property
+    def outcomes(self) -> Sequence[str]:
+        """The names of the columns of results that have several for each row."""
+        return self.recipe.response_levels or [own.name for own in self.recipe.predictors]
+
+    @property
+    def further_types(self) -> tuple[str, ...]:
+        """The scales of prediction beyond the link and the response, such as "zero"."""
+        usual = ("link", "response", *self.kind.prediction_types)
+        return tuple(name for name in self.kind.scales(self) if name not in usual)
 
     @property
     def nameable(self) -> Integers:

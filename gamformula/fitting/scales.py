@@ -1,8 +1,7 @@
 """The scales on which a model predicts."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -49,11 +48,14 @@ class Scale:
     measures
         What is transformed in place of the linear predictor: for each outcome of a response that
         has several, or else under None.
+    predictor
+        Without those, the number of the linear predictor, if there are several.
     """
 
     transform: Transform = IDENTITY
     quantity: str = ""
     measures: Mapping[Any, Measure] | None = None
+    predictor: int = 0
 
 
 def one_predictor(
@@ -63,8 +65,3 @@ def one_predictor(
     slopes = np.zeros(eta.shape)
     slopes[number] = 1
     return eta[number], slopes, np.zeros((eta.shape[1], len(extra)))
-
-
-def predictor_scale(scale: Scale, number: int) -> Scale:
-    """Apply a scale to one of several linear predictors."""
-    return replace(scale, measures={None: partial(one_predictor, number)})

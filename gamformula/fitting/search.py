@@ -21,7 +21,7 @@ from gamformula.fitting.search_options import KEYWORDS, Search
 from gamformula.formula.terms import Formula
 from gamformula.reports.numbers import significant
 from gamformula.solvers import knot_search
-from gamformula.solvers.rao import Rao
+from gamformula.solvers.joint_rao import rao_tests
 from gamformula.solvers.spline_model import SplineModel
 from gamformula.solvers.spline_path import Criterion
 from gamformula.solvers.spline_space import Function
@@ -56,7 +56,9 @@ def _shut_out(first: SplineModel, room: float) -> list[Note]:
     space = first.space
     lines: list[Function] = [function for function in space.addable(()) if len(function) == 1]
     wide = [function for function in lines if space.width(function) > max(room + 1e-6, 1)]
-    statistics = Rao(first).of_functions([function for function in lines if function not in wide])
+    statistics = rao_tests(first).of_functions(
+        [function for function in lines if function not in wide]
+    )
     reasons: dict[str, list[Function]] = {
         "each has more columns than max_size leaves room for. Raise it, or use keep=": wide,
         "each is constant among the rows that the likelihood compares, or is at least partly a "
@@ -92,14 +94,18 @@ def search_quietly(
             f"knots= asks for {listing(lost)}, which the data cannot tell from the other terms. "
             "Give fewer knots, with observations between them."
         )
-    max_size = _max_size(candidates, start.size, base.nobs)
+    max_size = _max_size(candidates, start.size / start.copies, base.nobs / start.copies)
     path = knot_search.search(first, start, max_size)
     found = replace(
         search,
         path=path,
         labels=tuple(variable.label for variable in candidates.space.variables),
         changes=tuple(candidates.label(step.change) for step in path.steps),
-        notes=(*search.formula.notes, *candidates.notes, *_shut_out(first, max_size - first.size)),
+        notes=(
+            *search.formula.notes,
+            *candidates.notes,
+            *_shut_out(first, max_size - first.size / first.copies),
+        ),
     )
     return fit_chosen(base, replace(candidates, search=found))
 

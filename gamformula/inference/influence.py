@@ -8,6 +8,7 @@ import pandas as pd
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
+from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.solution import Solution
 
@@ -36,6 +37,18 @@ def leverage(solution: Solution) -> Floats:
     """The diagonal of the hat matrix of the last weighted least-squares step."""
     likelihood, at = solution.working.likelihood, solution.at
     design, weights = likelihood.deletion_design(at), likelihood.working(at).weight
+    if design.has_several:
+        # A row's leverage is the greatest that it has on any of its linear predictors.
+        each = [
+            _hat(solution, design.scaled(marks[:, None]), own)
+            for marks, own in zip(np.eye(len(weights)), weights, strict=True)
+        ]
+        return np.max(each, axis=0)
+    return _hat(solution, design, weights)
+
+
+def _hat(solution: Solution, design: Design, weights: Floats) -> Floats:
+    likelihood, at = solution.working.likelihood, solution.at
     if likelihood.conventions.absorbs_constant:
         groups = likelihood.centring_groups()
         groups = np.zeros(design.n_rows, dtype=np.intp) if groups is None else groups
@@ -57,9 +70,13 @@ def leverage(solution: Solution) -> Floats:
 def scores_along(solution: Solution, directions: Floats) -> Floats:
     """Each row's score along some directions in the working parameters: (rows, directions)."""
     likelihood, at = solution.working.likelihood, solution.at
-    if at.design.time_blocks:
-        return likelihood.row_scores(at) @ directions
     own, extra = np.split(directions, [at.design.width])
+    if at.design.has_several and isinstance(likelihood, RowLikelihood):
+        rows = likelihood.all_derivatives(at)
+        found = at.design.scaled(rows.score).matmat(own)
+        return found if rows.extra_scores is None else found + rows.extra_scores.T @ extra
+    if at.design.time_blocks or at.design.has_several:
+        return likelihood.row_scores(at) @ directions
     scores, count = likelihood.row_scores(at.along(own)), directions.shape[1]
     return scores[:, :count] + scores[:, count:] @ extra
 
@@ -91,7 +108,12 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
     rows = likelihood.working(at)
     pearson = np.where(rows.weight > 0, rows.score / np.sqrt(rows.weight), 0)
     known = "deviance" in likelihood.conventions.residual_types
+    if "pearson" in likelihood.conventions.residual_types and not known:
+        pearson = likelihood.residuals(at, "pearson")
     residual = likelihood.residuals(at, "deviance") if known else pearson
+    if pearson.ndim > 1:
+        pearson = np.linalg.norm(pearson, axis=0)
+        residual = np.linalg.norm(residual, axis=1) if residual.ndim > 1 else residual
     studentised = np.sign(residual) * np.sqrt(residual**2 + hat * pearson**2 / room)
     if likelihood.conventions.estimated_dispersion:
         squares = (residual @ residual if known else likelihood.pearson(at)) - residual**2 / room

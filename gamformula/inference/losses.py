@@ -75,7 +75,9 @@ def _squared(held: HeldOut) -> tuple[float, float]:
 def _brier(held: HeldOut) -> tuple[float, float]:
     y, chances = _observed(held.likelihood), held.likelihood.fitted(held.at)
     if chances.ndim == 2:
-        return held.mean(((chances - (y[:, None] == np.arange(chances.shape[1]))) ** 2).sum(axis=1))
+        shares = y[:, None] == np.arange(chances.shape[1])
+        shares = getattr(held.likelihood, "shares", shares.T).T
+        return held.mean(1 + (chances * (chances - 2 * shares)).sum(axis=1))
     return held.mean(y * (1 - chances) ** 2 + (1 - y) * chances**2)
 
 
@@ -98,6 +100,8 @@ def _concordance(held: HeldOut) -> tuple[float, float]:
     means = likelihood.fitted(at)
     events = response.get("status", np.ones(size)) > 0
     cox = Cox(FollowUp.of(_observed(likelihood), None, None), events, weights)
+    if means.ndim > 1 and at.design.has_several:
+        raise GamformulaError('Unordered levels have no concordance. Use loss="brier".')
     risk = -(means if means.ndim == 1 else at.eta())
     return _agreement(cox, risk) if events.any() else np.nan, size
 
@@ -142,7 +146,7 @@ def losses_for(likelihood: Likelihood) -> list[str]:
     meaningful = {
         "deviance": True,
         "squared": y is not None,
-        "brier": chances or "level" in response,
+        "brier": chances or "level" in response or "count_1" in response,
         "auc": chances,
         "concordance": "low" not in response,
     }

@@ -51,8 +51,8 @@ def occupancy(
     weights, (_, k, n) = reading.weights(jumps), hazards.shape
     if list(transitions) == [(0, 1)]:
         return _one_event(hazards[0], weights, reading.states)
-    steps, chances, moves = _forwards(hazards, transitions)
     states = reading.states
+    steps, chances, moves = _forwards(hazards, transitions, int(states.max()) + 1)
     values = np.einsum("tj,jsn->stn", weights, chances[:, states])
     # What a unit of chance in each state, just after a jump, adds to each value.
     worth = np.zeros((len(states), len(weights), chances.shape[1], n))
@@ -95,12 +95,14 @@ def whole_curves(
     return chances[1:], gradients, np.maximum(np.einsum("jaa->ja", spreads), 0)
 
 
-def _forwards(hazards: Floats, transitions: Transitions) -> tuple[Floats, Floats, Floats]:
+def _forwards(
+    hazards: Floats, transitions: Transitions, size: int = 0
+) -> tuple[Floats, Floats, Floats]:
     """Give, for each jump, the matrix that moves the chances; the chances, from before the first;
     and their derivatives in each of that jump's hazards. The rows are the last axis.
     """
     count, k, n = hazards.shape
-    steps, slopes = _exponentials(hazards.reshape(count, -1), transitions)
+    steps, slopes = _exponentials(hazards.reshape(count, -1), transitions, size)
     size = len(steps)
     steps = np.moveaxis(steps.reshape(size, size, k, n), 2, 0)
     chances = np.zeros((k + 1, size, n))
@@ -111,12 +113,12 @@ def _forwards(hazards: Floats, transitions: Transitions) -> tuple[Floats, Floats
     return steps, chances, moves
 
 
-def _exponentials(hazards: Floats, transitions: Transitions) -> tuple[Floats, Floats]:
+def _exponentials(hazards: Floats, transitions: Transitions, size: int) -> tuple[Floats, Floats]:
     """The matrix exponential for each column of `hazards`, and its derivative in each hazard.
 
     SciPy would take the matrices one at a time. This is Taylor's series, with scaling and squaring.
     """
-    size = int(np.max(transitions)) + 1
+    size = max(size, int(np.max(transitions)) + 1)
     halvings = np.ceil(np.log2(np.maximum(hazards.sum(axis=0) / SMALL_HAZARD, 1)))
     small, identity = hazards * 0.5**halvings, np.eye(size)[..., None]
     # The exponential and then its derivatives, by Horner's rule.

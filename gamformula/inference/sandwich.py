@@ -7,6 +7,7 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
 from gamformula.design.grouped import sparse_diagonal
+from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
 from gamformula.inference import newey_west
 from gamformula.inference.influence import leverage
@@ -92,12 +93,14 @@ def _score_root(
             problem.total(lambda p: p.likelihood.score_products(p.at(theta), inflation, clusters))
         )
 
-    def scores(part: Problem) -> Floats:
-        return part.likelihood.working(part.at(theta)).score * inflation
+    def scores(part: Problem) -> Design:
+        return part.design.scaled(part.likelihood.working(part.at(theta)).score * inflation)
 
     if clusters is None:
-        return sparse_root(problem.total(lambda part: part.design.gram(scores(part) ** 2)))
-    return design.sparse_sums(scores(problem), clusters, int(clusters.max()) + 1)
+        return sparse_root(
+            problem.total(lambda part: scores(part).gram(np.ones(part.design.n_rows)))
+        )
+    return scores(problem).sparse_sums(np.ones(design.n_rows), clusters, int(clusters.max()) + 1)
 
 
 def _n_weighted(weights: Floats | None, n_rows: int) -> int:

@@ -94,7 +94,6 @@ class Distributional(RowLikelihood):
     newton: bool = False
 
     conventions = Conventions(residual_types=("pearson", "response"))
-    searches_extra = True
 
     @property
     def distribution(self) -> Distribution:

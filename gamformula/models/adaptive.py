@@ -15,6 +15,7 @@ from gamformula.likelihoods.families import as_family
 from gamformula.models.clogit import ClogitFit, ClogitKind
 from gamformula.models.coxph import CoxFit, CoxKind
 from gamformula.models.linear import GlmFit, GlmKind
+from gamformula.models.multinom import MultinomFit, MultinomKind
 from gamformula.models.searched import AdaptiveFit
 
 
@@ -30,13 +31,19 @@ class AdaptiveClogitFit(AdaptiveFit, ClogitFit, kind=ClogitKind, searched=True):
     """A conditional logistic model whose terms came from a search."""
 
 
-def _kind(search: Search, family: Any) -> ModelKind:
+class AdaptiveMultinomFit(AdaptiveFit, MultinomFit, kind=MultinomKind, searched=True):
+    """A multinomial model whose terms came from a search."""
+
+
+def _kind(search: Search, family: Any, ties: str | None) -> ModelKind:
     """The kind of model that the formula calls for."""
     formula = search.formula
     if formula.response is not None and called(formula.response) == "Surv":
         if family is not None:
             raise GamformulaError("A Surv() response gives a Cox model. Leave family= out.")
-        return CoxKind()
+        return CoxKind(ties or "efron")
+    if ties is not None:
+        raise GamformulaError("ties= belongs to a Surv() response. Leave it out.")
     if any(called(node) == "strata" for node in formula.variables + search.keep.variables):
         given = as_family("binomial" if family is None else family)
         if (given.name, given.link.name) != ("binomial", "logit"):
@@ -45,6 +52,8 @@ def _kind(search: Search, family: Any) -> ModelKind:
                 "Leave family= out, or force the groups in with keep='factor(...)'."
             )
         return ClogitKind()
+    if isinstance(family, str) and family == "multinomial":
+        return MultinomKind()
     return GlmKind(as_family("gaussian" if family is None else family))
 
 
@@ -54,6 +63,7 @@ def adaptive(
     data: Any,
     *,
     family: Any = None,
+    ties: str | None = None,
     interaction_order: int = 1,
     basis: str = "linear",
     max_size: int | None = None,
@@ -75,7 +85,10 @@ def adaptive(
         model for matched sets. A factor enters whole. `a:b` lets that pair be multiplied. Smooth
         terms and offsets are in every model.
     family
-        As for `glm`. The default, "gaussian", gives a form of MARS.
+        As for `glm`. The default, "gaussian", gives a form of MARS; "multinomial" is for
+        unordered levels, as in `multinom`.
+    ties
+        For a Cox model, as in `coxph`.
     interaction_order
         2 lets every pair of candidates be multiplied.
     basis
@@ -113,4 +126,4 @@ def adaptive(
     options = {"interaction_order": interaction_order, "basis": basis, "max_size": max_size}
     options |= {"criterion": criterion, "keep": keep, "knots": knots, "min_span": min_span}
     search = Search(call.formula, **read_keywords(options))
-    return as_fit(search_with(_kind(search, family), call, dataset, search, shared))
+    return as_fit(search_with(_kind(search, family, ties), call, dataset, search, shared))

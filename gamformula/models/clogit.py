@@ -21,8 +21,9 @@ from gamformula.formula.response import response_label
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.conditional import Conditional
 from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.firth import FirthConditional
 from gamformula.likelihoods.risk_sets import FollowUp
-from gamformula.models.relative_risk import RelativeRiskFit, RelativeRiskKind
+from gamformula.models.relative_risk import RelativeRiskFit, RelativeRiskKind, wants_firth
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 from gamformula.tools import diagnostics, matched_sets
@@ -97,6 +98,8 @@ def _n_sets(model: FittedModel) -> int:
 class ClogitKind(RelativeRiskKind):
     """A logistic model, conditional on the number of cases in each set."""
 
+    firth: bool = False
+
     name = "clogit"
     title = "conditional logistic regression"
     specials = ("strata", "cluster")
@@ -116,7 +119,8 @@ class ClogitKind(RelativeRiskKind):
                 'data, use gf.glm with family="binomial".'
             )
         label, sets, weights = response_label(rows.recipe.formula), rows.strata.codes, rows.weights
-        likelihood = Conditional(_cases(rows.response, label, rows.index), sets, weights)
+        kind = FirthConditional if wants_firth(self.firth, rows) else Conditional
+        likelihood = kind(_cases(rows.response, label, rows.index), sets, weights)
         if rows.is_whole and not likelihood.informative.any():
             raise GamformulaError(
                 f"No matched set has both a case and a control, so there is nothing to compare. "
@@ -142,7 +146,7 @@ class ClogitKind(RelativeRiskKind):
         return matched_sets.influence_of_sets(solution).row_leverage
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        levels = model.recipe.response_levels
+        levels, lines = model.recipe.response_levels, super().heading(model, lines)
         return lines if levels is None else [*lines, f"Cases: {levels[1]!r}, against {levels[0]!r}"]
 
     def footnotes(self, model: FittedModel) -> Sequence[str]:
@@ -209,7 +213,7 @@ class ClogitFit(RelativeRiskFit, kind=ClogitKind):
 
 
 @with_shared_keywords
-def clogit(formula: str, data: Any, **shared: Unpack[Shared]) -> ClogitFit:
+def clogit(formula: str, data: Any, *, firth: bool = False, **shared: Unpack[Shared]) -> ClogitFit:
     """Fit a logistic model to matched sets, by the exact conditional likelihood.
 
     Parameters
@@ -217,6 +221,8 @@ def clogit(formula: str, data: Any, **shared: Unpack[Shared]) -> ClogitFit:
     formula
         The column that marks the cases, against any terms and `strata(set)`. A set may have any
         numbers of cases and controls. Sets that lack either are dropped and counted.
+    firth
+        Whether to penalise the likelihood as Firth does, so that every estimate is finite.
 
     Examples
     --------
@@ -225,4 +231,4 @@ def clogit(formula: str, data: Any, **shared: Unpack[Shared]) -> ClogitFit:
     >>> fit.coef.round(3).to_dict()
     {'spontaneous': 1.986, 'induced': 1.409}
     """
-    return fit_formula(ClogitKind(), formula, data, shared)
+    return fit_formula(ClogitKind(firth), formula, data, shared)

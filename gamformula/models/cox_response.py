@@ -7,11 +7,11 @@ import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.build import ModelFrame
-from gamformula.design.factors import as_factor, without_unused
-from gamformula.design.values import Factor, Surv
+from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.formula.response import response_label
 from gamformula.likelihoods.risk_sets import FollowUp
+from gamformula.likelihoods.transitions import MultiState
 from gamformula.survival.grouped_times import ranked_follow_up, right_censored
 from gamformula.survival.histories import (
     Histories,
@@ -19,11 +19,7 @@ from gamformula.survival.histories import (
     consecutive_rows,
     read_histories,
 )
-
-
-def subjects_of(rows: ModelFrame) -> Factor | None:
-    """The subjects that `id=` names, which is the only variable outside such a formula."""
-    return next((without_unused(as_factor(ids)) for ids in rows.others.values()), None)
+from gamformula.tools.cox_chances import transitions_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +43,7 @@ class Followed:
     @classmethod
     def of(cls, rows: ModelFrame) -> "Followed":
         times = right_censored(rows.recipe.formula, rows.response, states=True)
-        subjects, strata = subjects_of(rows), None if rows.strata is None else rows.strata.codes
+        subjects, strata = rows.subjects, None if rows.strata is None else rows.strata.codes
         follow_up = ranked_follow_up(times, strata, rows.index)
         if subjects is not None and not times.levels:
             consecutive_rows(times, subjects, gaps=True)
@@ -64,12 +60,24 @@ class Followed:
 
         A row has none if it is in a state from which nobody is seen to have that event.
         """
-        is_event = self.times.cause == cause_code(self.times, cause)
+        is_event = np.asarray(self.times.cause == cause_code(self.times, cause))
         current, weights = cast(Histories, self.histories).current, self.rows.weights
         self.check_events(is_event, f" of the cause {cause}")
         if not (at_risk := np.isin(current, current[is_event])).all():
             weights = at_risk * (1.0 if weights is None else weights)
         return is_event, (self.times.status == 1) & ~is_event, weights
+
+    def multi_state(self, ties: str) -> MultiState:
+        """The likelihood of the transitions that the recipe names."""
+        if not self.rows.is_whole:
+            raise GamformulaError("Several transitions need the rows in memory. Give cause=.")
+        own, (left, entered) = (
+            cast(Histories, self.histories),
+            np.transpose(transitions_of(self.rows.recipe)),
+        )
+        at_risk = own.current == left[:, None]
+        moves = at_risk & (own.reached == entered[:, None])
+        return MultiState(self.follow_up, at_risk, moves, self.rows.weights, ties, self.units)
 
     def check_events(self, is_event: Flags, which: str = "") -> None:
         rows = self.rows

@@ -1,40 +1,45 @@
 """Cox's proportional hazards model."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack, cast
 
 import numpy as np
 
 from gamformula.design.build import ModelFrame
-from gamformula.errors import GamformulaError, listing, one_of
+from gamformula.design.values import Factor, Surv
+from gamformula.errors import GamformulaError, Note, one_of
 from gamformula.fit import fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel
-from gamformula.formula.response import response_label
 from gamformula.inference.proportionality import Transform as TimeScale
 from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.cox import TIES, Cox
-from gamformula.models.relative_risk import RelativeRiskFit, RelativeRiskKind
+from gamformula.likelihoods.fine_gray import CauseSpecific
+from gamformula.likelihoods.firth import FirthCauseSpecific, FirthCox
+from gamformula.models.cox_response import Followed
+from gamformula.models.linear import given
+from gamformula.models.relative_risk import RelativeRiskFit, RelativeRiskKind, wants_firth
 from gamformula.reports.table import Table
-from gamformula.survival.grouped_times import ranked_follow_up, right_censored
+from gamformula.survival.histories import INITIAL_STATE, censoring_line, level_code, read_histories
 from gamformula.tools import baseline_hazard, cox_curves, proportionality
 from gamformula.tools.absolute_risk import TYPES, Prognosis, TimeToEventKind, with_times
 from gamformula.tools.adjusted_curves import CURVE_PLOTS
 from gamformula.tools.baseline_hazard import baseline_of, baseline_offset, predict_expected
 from gamformula.tools.cox_chances import CoxPrognosis
+from gamformula.tools.long_form import event_levels
 from gamformula.tools.proportionality import ProportionalHazardsTest, schoenfeld_residuals
 
 
 @dataclass(frozen=True)
-class CoxKind(RelativeRiskKind, TimeToEventKind):
+class BaselineKind(RelativeRiskKind, TimeToEventKind):
     """A model of the hazard, up to a baseline in each stratum."""
 
     ties: str = "efron"
+    cause: Any = None
 
-    name = "coxph"
-    title = "Cox proportional hazards model"
+    error_keywords = ("id",)
     specials = ("strata", "cluster", "tv")
-    ratio = "Hazard ratio"
     prediction_types = ("lp", "risk", "terms", "link", "expected", *TYPES)
     own_predictions = (
         *RelativeRiskKind.own_predictions,
@@ -45,43 +50,88 @@ class CoxKind(RelativeRiskKind, TimeToEventKind):
         *RelativeRiskKind.own_residuals,
         (("schoenfeld", "scaledsch"), schoenfeld_residuals),
     )
-    figures = (*RelativeRiskKind.figures, baseline_of, baseline_offset)
+    figures = (*RelativeRiskKind.figures, baseline_of, baseline_offset, event_levels)
     plots = (("schoenfeld", proportionality.plot_schoenfeld), *CURVE_PLOTS)
 
+    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
+        lines = [*super().heading(model, lines), f"Ties: {self.ties}"]
+        if not (levels := event_levels(model)):
+            return lines
+        states = ", ".join(f"{j} = {s}" for j, s in enumerate((INITIAL_STATE, *levels[1:]), 1))
+        which = f"States: {states}" if model.recipe.predictors else f'Cause: "{self.event(model)}"'
+        return [*lines, which, censoring_line(levels)]
+
+    def event(self, model: FittedModel) -> str:
+        """The level of the event that is modelled."""
+        levels = event_levels(model)
+        return levels[-1 if self.cause is None else level_code(levels, self.cause)]
+
+    def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
+        return Followed.of(rows).notes if cast(Surv, rows.response).levels else ()
+
+
+@dataclass(frozen=True)
+class CoxKind(BaselineKind):
+    """Cox's model of one kind of event, of one cause among several, or of every transition."""
+
+    firth: bool = False
+
+    name = "coxph"
+    title = "Cox proportional hazards model"
+    ratio = "Hazard ratio"
+
+    def copies(
+        self, label: str, response: Any, values: Mapping[str, Any]
+    ) -> Mapping[str, tuple[str, str]]:
+        if self.cause is not None or not isinstance(response, Surv) or len(response.levels) < 3:
+            return {}
+        counts = read_histories(response, values.get("id=")).transitions()[:, :-1]
+        names = [f"{left + 1}:{entered + 1}" for entered, left in np.argwhere(counts.T)]
+        return {name: ("", f"_{name}") for name in names}
+
     def likelihood(self, rows: ModelFrame) -> Likelihood:
-        ties, weights = one_of("ties", self.ties, TIES), rows.weights
-        times = right_censored(rows.recipe.formula, rows.response)
-        is_event = times.status == 1
-        counted = is_event if weights is None else is_event & (weights > 0)
-        if rows.is_whole and not counted.any():
-            label = response_label(rows.recipe.formula)
-            raise GamformulaError(
-                f"The response {label} has no events: all {len(is_event):,} fitted "
-                "rows are censored or have no weight. Check how the status is coded."
-            )
-        if ties == "exact" and weights is not None and (odd := ~np.isin(weights, (0, 1))).any():
-            raise GamformulaError(
-                f'ties="exact" takes only weights of 0 and 1, and rows {listing(rows.index[odd])} '
-                'have others. Use ties="efron".'
-            )
-        strata = None if rows.strata is None else rows.strata.codes
-        follow_up = ranked_follow_up(times, strata, rows.index)
-        clusters = None if rows.cluster is None else rows.cluster.codes
-        return Cox(follow_up, is_event, weights, ties, clusters)
+        ties, followed = one_of("ties", self.ties, TIES), Followed.of(rows)
+        is_event, firth = followed.times.status == 1, wants_firth(self.firth, rows)
+        followed.check_events(is_event)
+        if ties == "exact":
+            followed.check_exact()
+        if rows.recipe.predictors:
+            if firth:
+                raise GamformulaError("firth=True takes one transition at a time. Give cause=.")
+            return followed.multi_state(ties)
+        if self.cause is None:
+            own = followed.follow_up, is_event, rows.weights, ties, followed.units
+            return FirthCox(*own) if firth else Cox(*own)
+        is_event, competing, weights = followed.of_cause(self.cause)
+        kind = FirthCauseSpecific if firth else CauseSpecific
+        return kind(
+            followed.follow_up, is_event, weights, ties, followed.units, competing=competing
+        )
+
+    def needs_sandwich(self, model: FittedModel) -> bool:
+        if model.call.keywords.get("id") is None or model.recipe.bars:
+            return False
+        subjects, times = (
+            cast(Factor, model.data.rows.subjects),
+            cast(Surv, model.data.rows.response),
+        )
+        return bool(times.levels) or bool(np.bincount(subjects.codes, times.status).max() > 1)
 
     def prognosis(self, model: FittedModel) -> Prognosis:
+        if self.cause is not None and len(event_levels(model)) > 2:
+            raise GamformulaError(
+                "The chance of one cause depends on the hazards of the others too, which this fit "
+                "lacks. Use update(cause=None), which fits them all, or gf.crr."
+            )
         return CoxPrognosis(model)
 
     def ranking(self, model: FittedModel) -> Cox:
         cox = cast(Cox, model.solution.posed.likelihood)
         return cox if model.clusters is cox.clusters else replace(cox, clusters=model.clusters)
 
-    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        return [*lines, f"Ties: {self.ties}"]
 
-
-class CoxFit(RelativeRiskFit, kind=CoxKind):
-    """A Cox model, as `coxph` returns it."""
+class BaselineFit(RelativeRiskFit):
+    """What the fits of `coxph` and `crr` share."""
 
     def zph(self, transform: TimeScale = "km", terms: bool = True) -> ProportionalHazardsTest:
         """Test whether the hazards are proportional, by a score test of a trend over time.
@@ -115,7 +165,7 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         Returns
         -------
         Table
-            `time` and `hazard`, and `strata` if the model has them.
+            `time` and `hazard`; and `strata` and `transition` if the model has them.
 
         Examples
         --------
@@ -134,7 +184,9 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         id: Any = None,
         start_time: Any = None,
     ) -> Any:
-        """Predict a survival curve, with pointwise limits, for each row of `newdata`.
+        """Predict a curve, with pointwise limits, for each row of `newdata`.
+
+        It is that of survival or, if the event is a factor, the chance of each state.
 
         Parameters
         ----------
@@ -159,8 +211,21 @@ class CoxFit(RelativeRiskFit, kind=CoxKind):
         return cox_curves.survfit(self._model, newdata, conf_type, level, id, start_time)
 
 
+class CoxFit(BaselineFit, kind=CoxKind):
+    """A Cox model, as `coxph` returns it."""
+
+
 @with_shared_keywords
-def coxph(formula: str, data: Any, *, ties: str = "efron", **shared: Unpack[Shared]) -> CoxFit:
+def coxph(
+    formula: str,
+    data: Any,
+    *,
+    ties: str = "efron",
+    cause: Any = None,
+    id: str | None = None,
+    firth: bool = False,
+    **shared: Unpack[Shared],
+) -> CoxFit:
     """Fit Cox's proportional hazards model.
 
     Parameters
@@ -172,6 +237,14 @@ def coxph(formula: str, data: Any, *, ties: str = "efron", **shared: Unpack[Shar
         robust standard errors too.
     ties
         "efron" or "breslow" to approximate the likelihood of tied events, or "exact".
+    cause
+        If the status is a factor, whose first level is censoring: the level whose hazard to model.
+        By default each transition between states has its own baseline and its own coefficients.
+    id
+        The column that joins the rows of a subject. It brings robust standard errors if the status
+        is a factor, or if a subject has several events.
+    firth
+        Whether to penalise the likelihood as Firth does, so that every estimate is finite.
 
     Examples
     --------
@@ -179,4 +252,4 @@ def coxph(formula: str, data: Any, *, ties: str = "efron", **shared: Unpack[Shar
     >>> fit.coef.round(3).to_dict()
     {'age': 0.017, 'sex': -0.513}
     """
-    return fit_formula(CoxKind(ties), formula, data, shared)
+    return fit_formula(CoxKind(ties, cause, firth), formula, data, {**shared, **given(id=id)})

@@ -8,7 +8,6 @@ from gamformula.errors import GamformulaError, one_of
 from gamformula.fit import fit_formula
 from gamformula.fitting.keywords import Shared, with_shared_keywords
 from gamformula.fitting.model import FittedModel
-from gamformula.formula.response import response_label
 from gamformula.likelihoods.base import Likelihood
 from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.fine_gray import FineGray
@@ -23,7 +22,7 @@ class _Incidence(CoxPrognosis):
 
     @property
     def event(self) -> str:
-        return cast(CrrKind, self.model.kind).cause_label
+        return cast(CrrKind, self.model.kind).event(self.model)
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,9 @@ class CrrKind(BaselineKind):
         is_event, competing, weights = followed.of_cause(self.cause)
         if followed.times.start is not None:
             raise GamformulaError(
-                f"crr follows every subject from time zero, so {response_label(rows.recipe.formula)}"
-                " must be Surv(time, event). For late entry, or predictors that change, use coxph "
-                "with the same response: its survfit gives the cumulative incidence too."
+                "crr follows every subject from time zero, so it needs Surv(time, event). For late "
+                "entry, or predictors that change, use coxph with the same response: its survfit "
+                "gives the cumulative incidence too."
             )
         return FineGray(
             followed.follow_up, is_event, weights, ties, followed.units, competing=competing

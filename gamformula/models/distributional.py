@@ -12,7 +12,7 @@ from gamformula.arrays import Floats, Rows
 from gamformula.design.build import ModelFrame
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.model import FittedModel, SummaryLayout
-from gamformula.fitting.scales import EXPONENTIAL, LOGISTIC, Scale, predictor_scale
+from gamformula.fitting.scales import EXPONENTIAL, LOGISTIC, Scale
 from gamformula.formula.response import response_label
 from gamformula.formula.terms import Formula
 from gamformula.likelihoods import distributions
@@ -127,16 +127,27 @@ def _log_mean(
 def scales(parameters: Parameters, mean: Scale) -> Mapping[str, Scale]:
     """What can be predicted. `mean` is the scale that inverts the link."""
     found = {"link": Scale(), "response": mean}
-    if parameters.modelled:
-        found = {name: predictor_scale(scale, 0) for name, scale in found.items()}
     if (zeros := _zeros(parameters)) is not None:
         found["count"] = replace(found["response"], quantity="Mean of the count part")
         found["response"] = Scale(EXPONENTIAL, "", {None: partial(_log_mean, parameters, zeros)})
     for name in (name for name in parameters.names if name in (*_CHANCES, "dispersion")):
         quantity = _CHANCES.get(name) or _DISTRIBUTIONS[parameters.family.name][1].capitalize()
-        measures: Any = {None: partial(_parameter, parameters, name)}
-        found[name] = Scale(LOGISTIC if name in _CHANCES else EXPONENTIAL, quantity, measures)
+        scale = Scale(LOGISTIC if name in _CHANCES else EXPONENTIAL, quantity)
+        if name in parameters.modelled:
+            found[name] = replace(scale, predictor=1 + parameters.modelled.index(name))
+        else:
+            found[name] = replace(scale, measures={None: partial(_parameter, parameters, name)})
     return found
+
+
+def chance_below(
+    parameters: Parameters, weights: Floats | None, y: Floats, eta: Floats, extra: Floats
+) -> Floats:
+    """That of a response less than y."""
+    low, high = parameters.family.mean_range
+    own = Distributional(parameters, y, weights)
+    inside = own.distribution.chances(y, own.values(eta, extra))[0]
+    return np.where(y <= low, 0, np.where(y >= high, 1, inside))
 
 
 def constants(model: FittedModel, parameters: Parameters) -> dict[str, tuple[float, float]]:

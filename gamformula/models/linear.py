@@ -1,11 +1,13 @@
 """Linear, generalised linear and additive models."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Unpack, cast
 
 import numpy as np
 
+from gamformula.arrays import Floats
 from gamformula.design.build import ModelFrame
 from gamformula.errors import GamformulaError, Note
 from gamformula.fit import Fit, fit_formula
@@ -22,6 +24,7 @@ from gamformula.likelihoods.negative_binomial import NegativeBinomial
 from gamformula.models import distributional
 from gamformula.models.distributional import parameters_of
 from gamformula.models.glm_response import read_response, response_notes
+from gamformula.models.relative_risk import wants_firth
 from gamformula.reports.numbers import aligned, p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.solvers.solution import Solution
@@ -67,13 +70,9 @@ class GlmKind(ModelKind):
         if family.theta is not None and any(len(s.penalties) and s.df is None for s in smooths):
             # Automatic smoothness follows mgcv, whose negative binomial has no dispersion.
             family = replace(family, fixed_dispersion=True)
-        if self.firth not in (True, False):
-            raise GamformulaError(f"firth must be True or False, not {self.firth!r:.60}.")
-        if self.firth:
+        if wants_firth(self.firth, rows):
             if not family.fixed_dispersion or estimates_theta:
                 raise GamformulaError(f"firth=True needs a known dispersion, which {family} lacks.")
-            if any(len(s.penalties) or s.smoother for s in smooths):
-                raise GamformulaError("firth=True cannot be used with smooth terms. Use ns().")
             return Firth(family, *response)
         likelihood = Glm(family, *response)
         return NegativeBinomial.of(likelihood) if estimates_theta else likelihood
@@ -115,10 +114,15 @@ class GlmKind(ModelKind):
             return distributional.scales(parameters, mean)
         return {"link": Scale(), "response": mean}
 
+    def chance_below(self, model: FittedModel) -> Callable[..., Floats] | None:
+        is_continuous = self.family.name in ("gaussian", "t", "gamma", "beta")
+        own = self.parameters(model)
+        return partial(distributional.chance_below, own) if own and is_continuous else None
+
     def fitted_family(self, model: FittedModel) -> Family:
         if not model.conventions.holds_extra:
             found, link = self.constants(model), self.family.link
-            makers = {"theta": negative_binomial, "power": tweedie, "df": student_t}
+            makers: dict[str, Any] = {"theta": negative_binomial, "power": tweedie, "df": student_t}
             made = (makers[k](link=link, **{k: v}) for k, v in found.items() if k in makers)
             return next(made, self.family)
         return negative_binomial(float(np.exp(model.params[-1])), self.family.link)

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from gamformula.design.build import ModelFrame
+from gamformula.errors import GamformulaError
 from gamformula.fit import Fit
 from gamformula.fitting.figure import Figure, stored_as
 from gamformula.fitting.model import FittedModel, ModelKind, OwnTypes, Parts, SummaryLayout, Tests
-from gamformula.fitting.scales import EXPONENTIAL, Scale
+from gamformula.fitting.scales import EXPONENTIAL, Scale, one_predictor
 from gamformula.inference.comparison import Tester
 from gamformula.inference.concordance import Concordance, concordance
+from gamformula.inference.refit import held_at_zero
 from gamformula.inference.tails import chi_squared_tail, cutoff
 from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.many_groups import has_many_groups
@@ -20,6 +24,7 @@ from gamformula.reports.table import Table
 from gamformula.solvers.covariance import inverse_form, invert_damped
 from gamformula.solvers.newton import curvature
 from gamformula.solvers.solution import Solution
+from gamformula.tools.long_form import long_form
 from gamformula.tools.relative_risks import (
     coefficient_residuals,
     mean_offset,
@@ -47,6 +52,7 @@ def _has_concordance(model: FittedModel) -> bool:
 @stored_as("concordance")
 @np.errstate(all="ignore")
 def _concordance(model: FittedModel) -> Concordance:
+    model = long_form(model)
     return concordance(cast(RelativeRiskKind, model.kind).ranking(model), model.solution.at)
 
 
@@ -65,11 +71,19 @@ class RelativeRiskKind(ModelKind):
 
     def check_partitions(self) -> None:
         """Strata add, and no stratum is split between partitions."""
+        if self.options.get("firth"):
+            raise GamformulaError("Firth's penalty is no sum over partitions. Fit rows in memory.")
+
+    def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
+        return [lines[0] + ", with Firth's penalty" * bool(self.options.get("firth")), *lines[1:]]
 
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
+        each = {
+            own.name: partial(one_predictor, j) for j, own in enumerate(model.recipe.predictors)
+        }
         return {
-            "link": Scale(),
-            "response": Scale(EXPONENTIAL, "Risk relative to the sample's means"),
+            "link": Scale(measures=each or None),
+            "response": Scale(EXPONENTIAL, "Risk relative to the sample's means", each or None),
         }
 
     def summary(self, model: FittedModel) -> SummaryLayout:
@@ -100,6 +114,8 @@ def _null_tests(model: FittedModel) -> Tests:
         return {}
     solution = model.solution
     found = {"Likelihood ratio": model.null_deviance - model.deviance}
+    if model.conventions.depends_on_design:
+        found["Likelihood ratio"] = held_at_zero(solution, np.arange(solution.posed.size))[0]
     if has_many_groups(solution.working.design) and not model.is_robust:
         found |= _tests_of_many_groups(solution)
     elif not model.estimates.curves:
@@ -146,6 +162,15 @@ def _closing(model: FittedModel, tests: Tests) -> Parts:
         "count them; the Wald and robust score tests do not.)"
     )
     return ["\n".join(lines), note if model.is_robust else ""]
+
+
+def wants_firth(firth: object, rows: ModelFrame) -> bool:
+    """Read `firth=`, and refuse the terms that have penalties of their own."""
+    if firth not in (True, False):
+        raise GamformulaError(f"firth must be True or False, not {firth!r:.60}.")
+    if firth and any(len(s.penalties) or s.smoother for s, _ in rows.recipe.smooths):
+        raise GamformulaError("firth=True cannot be used with smooth terms. Use ns().")
+    return bool(firth)
 
 
 class RelativeRiskFit(Fit):

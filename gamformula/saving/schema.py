@@ -115,14 +115,20 @@ RECORDS = {
         "label inputs penalties by df smoother basis means affixes sp id log_volume levels shapes",
     ),
     "random curves": Record(
-        RandomCurves, "label inputs penalties by levels cells unit basis affixes sp id"
+        RandomCurves,
+        "label inputs penalties by df smoother levels cells unit basis affixes sp id log_volume",
     ),
-    "departures": Record(Departures, "label inputs penalties by basis levels affixes sp id"),
+    "departures": Record(
+        Departures, "label inputs penalties by df smoother basis levels affixes sp id log_volume"
+    ),
     "ridge": Record(RidgeTerm, "label codings variances theta df affixes"),
     "random effect": Record(
-        RandomEffect, "label inputs penalties by df smoother levels cells unit affixes sp id"
+        RandomEffect,
+        "label inputs penalties by df smoother levels cells unit affixes sp id log_volume",
     ),
-    "time-varying term": Record(TimeVarying, "label inputs penalties by df smoother basis affixes"),
+    "time-varying term": Record(
+        TimeVarying, "label inputs penalties by df smoother basis affixes sp id log_volume"
+    ),
     "bar": Record(Bar, "effects variables groups"),
     "bar term": Record(BarTerm, "bar intercept slopes levels affixes"),
     "sparse inverse": Record(SparseInverse, "root sides middle"),

@@ -12,7 +12,7 @@ import pandas as pd
 from gamformula.design.conversion import without_views
 from gamformula.design.environment import Environment
 from gamformula.design.functions.table import builtin
-from gamformula.design.smooth_options import SMOOTHS
+from gamformula.design.smooth_options import OPTIONS
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.keywords import DEFAULTS
@@ -168,7 +168,7 @@ def _decoded(document: dict[str, Any], arrays: list[Any], passed: Mapping[str, A
     call = restored(CALL, each("call"), environment=environment, keywords=keywords)
     # A later refit looks among the caller's names for functions that it lacks. The file's may not.
     for name in {part.function for part in call.expressions() if isinstance(part, Call)}:
-        if builtin(name) is None and name not in SMOOTHS:
+        if builtin(name) is None and name not in OPTIONS:
             functions.setdefault(name, partial(_not_passed, name))
     estimates = restored(ESTIMATES, each("estimates"), call=call, figures=each("figures"))
     _check(model := FittedModel(kind, estimates, None))

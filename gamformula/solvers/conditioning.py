@@ -87,7 +87,7 @@ def _centred(part: Problem, columns: Integers) -> tuple[Design, Floats | None]:
         groups = np.zeros(design.n_rows, dtype=np.intp)
     values, counts = design.dense().T, np.maximum(np.bincount(groups), 1)
     means = sum_by(groups, values, len(counts)) / counts
-    return Design.of_columns(values - means[:, groups]), means[:, 0]
+    return design.replacing(np.arange(len(columns)), values - means[:, groups]), means[:, 0]
 
 
 def _level_means(problem: Problem, columns: Integers, weighted: bool) -> Floats | None:

@@ -137,6 +137,10 @@ class _StandIn:
         "conventions",
         "table_labels",
         "is_rowwise",
+        "is_differentiable",
+        "holding",
+        "start_extra",
+        "extra_limit",
         "shares_risk_sets",
         "extra_names",
         "eta_range",
@@ -224,9 +228,8 @@ class DistributedProblem(Problem):
         return run(level)[0][0]
 
     def derive(self, change: Change) -> Problem:
-        own = replace(
-            self.empty, penalties=self.penalties, intercept=self.intercept, gamma=self.gamma
-        )
+        kept = ("penalties", "intercept", "gamma", "shape")
+        own = replace(self.empty, **{name: getattr(self, name) for name in kept})
         with np.errstate(all="ignore"):
             empty = change(own)
         shape = _standing_in(empty, self.likelihood.response())

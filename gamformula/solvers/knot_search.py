@@ -9,6 +9,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.smooths.grids import evenly_picked
+from gamformula.solvers.joint_rao import rao_tests
 from gamformula.solvers.rao import Rao
 from gamformula.solvers.spline_model import SplineModel
 from gamformula.solvers.spline_path import Path, Step
@@ -44,7 +45,7 @@ def _is_doubtful(model: SplineModel, number: int, new_knot: float | None = None)
     own = [function for function in model.functions if number in dict(function)]
     count = sum(map(model.space.width, own)) + (1 if new_knot is None else 2)
     price = np.log(model.solution.posed.nobs) * model.solution.dispersion
-    return bool(model.wald(*own) + (new_knot or 0) < count * price)
+    return bool(model.wald(*own) + (new_knot or 0) < count * model.copies * price)
 
 
 @dataclass(eq=False)
@@ -114,7 +115,7 @@ class _Search:
 
     def ranked(self, model: SplineModel, room: float) -> list[Function]:
         """The functions worth adding, by their statistic for each column, the largest first."""
-        space, rao = model.space, Rao(model)
+        space, rao = model.space, rao_tests(model)
         knots = self.best_knots(rao, room)
         offered = [
             function
@@ -156,7 +157,7 @@ class _Search:
 
     def grown(self, model: SplineModel) -> SplineModel | None:
         """The model with the best function that has an estimate, if there is room for one."""
-        room = self.max_size - model.size + 1e-6
+        room = self.max_size - model.size / model.copies + 1e-6
         while room >= 1 and len(self.refused) < MOST_REFUSALS:
             if not (ranked := self.ranked(model, room)):
                 break
@@ -258,7 +259,7 @@ def search(base: SplineModel, start: SplineModel, max_size: float) -> Path:
 def with_functions(model: SplineModel, functions: Sequence[Function]) -> SplineModel:
     """Add functions one after another, passing over any that is aliased."""
     for function in functions:
-        if not np.isnan(Rao(model).of_functions([function])[function]):
+        if not np.isnan(rao_tests(model).of_functions([function])[function]):
             model = model.adding(function)
     return model
 
@@ -267,7 +268,7 @@ def with_functions(model: SplineModel, functions: Sequence[Function]) -> SplineM
 def knot_statistics(model: SplineModel, number: int, refits: int) -> tuple[Floats, Floats]:
     """The Rao statistic at each position of a variable, and the fall in deviance at a few."""
     positions = model.space.variables[number].positions
-    statistics = Rao(model).of_knots(number, np.ones(len(positions), dtype=bool))
+    statistics = rao_tests(model).of_knots(number, np.ones(len(positions), dtype=bool))
     falls = np.full(len(positions), np.nan)
     if len(usable := np.flatnonzero(np.isfinite(statistics))):
         for at in np.union1d(evenly_picked(usable, refits), np.nanargmax(statistics)):

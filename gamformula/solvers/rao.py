@@ -232,12 +232,14 @@ class Rao:
         lines = [space.columns(((number, None),)) for number in numbers]
         return np.array(numbers, dtype=np.intp), np.concatenate([self.columns[:0], *lines])
 
+    def _of_products(self, own: Floats, lines: Floats) -> Floats:
+        return ((own * self.scores) @ lines.T) ** 2 / ((own**2 * self.weights) @ (lines**2).T)
+
     def of_first_products(self, absent: Sequence[int]) -> dict[tuple[int, int], float]:
         """Rough statistics, on the low side, for products of absent variables with any other."""
         numbers, lines = self._lines
         rows = np.isin(numbers, absent)
-        own = lines[rows]
-        found = ((own * self.scores) @ lines.T) ** 2 / ((own**2 * self.weights) @ (lines**2).T)
+        found = self._of_products(lines[rows], lines)
         return {
             (first, second): value
             for first, row in zip(numbers[rows].tolist(), found.tolist(), strict=True)

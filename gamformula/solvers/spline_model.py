@@ -6,7 +6,7 @@ same space. A triangle leads back to the basis functions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import isfinite
+from math import isfinite, prod
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,6 +15,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.hinge import HingeBlock
 from gamformula.design.matrix import Design
 from gamformula.design.products import product
+from gamformula.design.several import SeveralPredictors
 from gamformula.lazy import cached_property
 from gamformula.solvers.coordinates import Coordinates
 from gamformula.solvers.covariance import inverse_form
@@ -31,6 +32,8 @@ CONTROL = Control(max_iter=60, tol=1e-9)
 def widened(problem: Problem, columns: Floats, hinges: Sequence[HingeBlock]) -> Problem:
     """Append dense columns to a problem's design, and then columns that change with time."""
     design, width = problem.design, problem.design.width + len(columns)
+    if isinstance(design, SeveralPredictors):
+        return replace(problem, design=design.with_copies(columns))
     timed = tuple((np.array([width + j]), block) for j, block in enumerate(hinges))
     wider = Design(
         np.concatenate([design.values, columns]),
@@ -85,6 +88,11 @@ class SplineModel:
     def functions(self) -> tuple[Function, ...]:
         return self.fixed + self.timed
 
+    @property
+    def copies(self) -> int:
+        """The number of linear predictors. Each column has a coefficient in each, side by side."""
+        return prod(self.base.design.eta_shape[:-1])
+
     @cached_property
     def solution(self) -> Solution:
         problem = self.ascent.problem
@@ -128,13 +136,16 @@ class SplineModel:
                 orthonormal=np.concatenate([self.orthonormal, columns.T]),
                 triangle=triangle,
             )
-            place = self.base.design.width + len(self.triangle)
+            place = self.base.design.width + len(self.triangle) * self.copies
         else:
             larger = replace(self, timed=(*self.timed, function))
             place = self.ascent.problem.design.width
         problem = larger._problem()
-        theta = np.insert(self.ascent.theta, place, np.zeros(self.space.width(function)))
-        if like is not None and not larger.timed and np.isinf(problem.likelihood.eta_range()).all():
+        theta = np.insert(
+            self.ascent.theta, place, np.zeros(self.space.width(function) * self.copies)
+        )
+        is_plain = not (larger.timed or problem.design.has_several)
+        if like is not None and is_plain and np.isinf(problem.likelihood.eta_range()).all():
             start, gap = self.base.design.width, like.solution.at.eta() - problem.at(theta).eta()
             theta[start : start + len(larger.orthonormal)] += product(larger.orthonormal, gap)
             theta[0] += gap.mean() if problem.intercept else 0
@@ -144,17 +155,18 @@ class SplineModel:
 
     @cached_property
     def _places(self) -> dict[Function, Integers]:
-        """Where each function's columns stand among those of all the functions."""
-        ends = np.cumsum([0, *map(self.space.width, self.functions)])
+        """Where each function's coefficients stand among those of all the functions."""
+        ends = np.cumsum([0, *map(self.space.width, self.functions)]) * self.copies
         return {f: np.arange(ends[j], ends[j + 1]) for j, f in enumerate(self.functions)}
 
     @cached_property
     def _to_coefficients(self) -> Floats:
         """The matrix that turns the parameters into the coefficients of the functions."""
-        problem, first, count = self.ascent.problem, self.base.design.width, len(self.triangle)
+        problem, first = self.ascent.problem, self.base.design.width
         rows = np.eye(problem.size)[first : problem.design.width]
-        if count:
-            rows[:count] = np.linalg.solve(self.triangle, rows[:count])
+        if count := len(self.triangle) * self.copies:
+            by_column = rows[:count].reshape(len(self.triangle), -1)
+            rows[:count] = np.linalg.solve(self.triangle, by_column).reshape(count, -1)
         return rows
 
     def wald(self, *functions: Function) -> float:
@@ -178,15 +190,15 @@ class SplineModel:
             smaller = replace(self, timed=tuple(f for f in self.timed if f != function))
             theta = np.delete(theta, first + places)
         else:
-            turn, triangle = np.linalg.qr(np.delete(self.triangle, places, axis=1))
+            turn, triangle = np.linalg.qr(np.delete(self.triangle, places // self.copies, axis=1))
             smaller = replace(
                 self,
                 fixed=tuple(f for f in self.fixed if f != function),
                 orthonormal=product(turn.T, self.orthonormal),
                 triangle=triangle,
             )
-            before, own, after = np.split(theta, [first, first + count])
-            theta = np.concatenate([before, own @ turn, after])
+            before, own, after = np.split(theta, [first, first + count * self.copies])
+            theta = np.concatenate([before, (turn.T @ own.reshape(count, -1)).ravel(), after])
         problem = smaller._problem()
         ascent = maximise(problem, theta, CONTROL)
         if not (ascent.converged and isfinite(ascent.objective)):

@@ -114,11 +114,6 @@ class CurveSet(Printable, Generic[C]):
         horizon = read_time("tau", given, dates=self.takes_dates)
         if horizon < (origin := max(curve.origin for curve in self.curves)):
             raise GamformulaError(f"tau must be one time from {origin:g} on, not {tau!r:.60}.")
-        if self.rows is None and self.curves[0].influence is None:
-            warn(
-                "As in R, the standard error of a restricted mean comes from the counts alone. "
-                "It does not allow for sampling weights, clusters or estimated coefficients."
-            )
         mean, se = np.hstack([np.reshape(c.restricted_mean(horizon), (2, -1)) for c in self.curves])
         columns = {"tau": horizon, "mean": mean, "se": se}
         return self.labelled(self.groups, [1] * len(self.groups), columns).set_index("group")

@@ -1,12 +1,14 @@
 """A frame with each subject's follow-up cut into episodes."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gamformula.arrays import Flags, Floats
 from gamformula.design.conversion import without_views
 from gamformula.design.environment import capture
 from gamformula.design.evaluate import evaluate
@@ -66,49 +68,84 @@ def survsplit(
     2   a    20.0  25.0     1        3
     3   b     0.0   8.0     1        1
     """
-    frame = as_frame(data)
-    parsed = parse_formula(formula, frame.columns)
-    frame = with_levels(frame, {name for node in parsed.nodes for name in node.names()})
-    columns = Columns(frame)
-    environment = capture(parsed.nodes, frame.columns, env, trusted)
-    given = parsed.response and evaluate(parsed.response, frame, environment)
-    response = right_censored(parsed, given, states=True)
-    cuts = np.unique(read_times("cut", cut, dates=response.start is not None))
-    start = np.zeros(len(frame)) if response.start is None else response.start
-    empty = (response.time == start) & (response.start is not None)
-    if len(faulty := np.flatnonzero((response.time <= start) & ~empty)):
-        raise GamformulaError(
-            f"Follow-up must end after it starts, which by default is at 0, but does not in "
-            f"{columns.rows(faulty)}."
+    source = Splitting.read(formula, data, env, trusted)
+    cuts = np.unique(read_times("cut", cut, dates=source.has_start))
+    return source.episodes(split_follow_up(source.start, source.response.time, cuts), episode, id)
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """Rows that are to be cut, with the keys of the columns that the formula keeps."""
+
+    frame: pd.DataFrame
+    response: Surv
+    response_names: list[str]
+    kept: list[Any]
+
+    @classmethod
+    def read(cls, formula: str, data: Any, env: Mapping[str, Any] | None, trusted: bool) -> Self:
+        """Check the arguments of `survsplit` that have these names."""
+        frame = as_frame(data)
+        parsed = parse_formula(formula, frame.columns)
+        frame = with_levels(frame, {name for node in parsed.nodes for name in node.names()})
+        columns = Columns(frame)
+        environment = capture(parsed.nodes, frame.columns, env, trusted)
+        given = parsed.response and evaluate(parsed.response, frame, environment)
+        response = right_censored(parsed, given, states=True)
+        read = (name for node in (*parsed.variables, *parsed.offsets) for name in node.names())
+        kept = [columns.keys[name] for name in dict.fromkeys(read) if name in columns]
+        own = cls(
+            frame, response, _response_names(parsed.response, response.start is not None), kept
         )
-    for node in (*parsed.variables, *parsed.offsets):
-        if not any(name in columns for name in node.names()):
-            evaluate(node, frame, environment)  # A misspelt name gets the usual message.
-            raise GamformulaError(f"{node.label} uses no column of the data, so none can be kept.")
-    read = (name for node in (*parsed.variables, *parsed.offsets) for name in node.names())
-    own = _response_names(parsed.response, response.start is not None)
-    kept = [columns.keys[name] for name in dict.fromkeys(read) if name in columns]
-    names = [*kept, *own, episode, *([] if id is None else [id])]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise GamformulaError(
-            f"The result would have two columns called {listing(twice)}. Rename the data's column, "
-            "or choose other names with episode= and id=."
-        )
-    pieces = split_follow_up(start, response.time, cuts)
-    if empty.any():
-        warn(empty_intervals(empty, columns))
-        pieces = Episodes(*(part[~empty[pieces.row]] for part in pieces))
-    status = _status(response, pieces)
-    added = dict(
-        zip([*own, episode], [pieces.start, pieces.stop, status, pieces.period], strict=True)
-    )
-    if id is not None:
-        added[id] = frame.index.to_numpy()[pieces.row]
-    repeated = without_views(frame[kept]).take(pieces.row).reset_index(drop=True)
-    result = pd.concat([repeated, pd.DataFrame(added)], axis=1)
-    if all(name in names for name in frame.columns):
-        result = result[list(dict.fromkeys([*frame.columns, *names]))]
-    return Frame(result)
+        if len(faulty := np.flatnonzero((response.time <= own.start) & ~own.empty)):
+            raise GamformulaError(
+                f"Follow-up must end after it starts, which by default is at 0, but does not in "
+                f"{columns.rows(faulty)}."
+            )
+        for node in (*parsed.variables, *parsed.offsets):
+            if not any(name in columns for name in node.names()):
+                evaluate(node, frame, environment)  # A misspelt name gets the usual message.
+                raise GamformulaError(
+                    f"{node.label} uses no column of the data, so none can be kept."
+                )
+        return own
+
+    @property
+    def has_start(self) -> bool:
+        return self.response.start is not None
+
+    @property
+    def start(self) -> Floats:
+        return np.zeros(len(self.frame)) if self.response.start is None else self.response.start
+
+    @property
+    def empty(self) -> Flags:
+        """The rows that stop at their start."""
+        return np.asarray((self.response.time == self.start) & self.has_start)
+
+    def episodes(
+        self, pieces: Episodes, episode: str, id: str | None = None, keep: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """Lay out the pieces, with the further columns in `keep`."""
+        frame, kept = self.frame, list(dict.fromkeys([*keep, *self.kept]))
+        names = [*kept, *self.response_names, episode, *([] if id is None else [id])]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise GamformulaError(
+                f"The result would have two columns called {listing(twice)}. Rename the data's "
+                "column, or choose other names with episode= and id=."
+            )
+        if (empty := self.empty).any():
+            warn(empty_intervals(empty, Columns(frame)))
+            pieces = Episodes(*(part[~empty[pieces.row]] for part in pieces))
+        values = [pieces.start, pieces.stop, _status(self.response, pieces), pieces.period]
+        added = dict(zip([*self.response_names, episode], values, strict=True))
+        if id is not None:
+            added[id] = frame.index.to_numpy()[pieces.row]
+        repeated = without_views(frame[kept]).take(pieces.row).reset_index(drop=True)
+        result = pd.concat([repeated, pd.DataFrame(added)], axis=1)
+        if all(name in names for name in frame.columns):
+            result = result[list(dict.fromkeys([*frame.columns, *names]))]
+        return Frame(result)
 
 
 def _status(response: Surv, pieces: Episodes) -> Any:

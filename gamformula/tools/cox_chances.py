@@ -15,6 +15,7 @@ from gamformula.design.frames import as_frame
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows, Recipe
 from gamformula.errors import GamformulaError, listing, warn
+from gamformula.fitting.model import FittedModel
 from gamformula.formula.expressions import parse_expression
 from gamformula.formula.terms import called
 from gamformula.inference.influence import scores_along
@@ -24,8 +25,10 @@ from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
 from gamformula.likelihoods.cox import Cox
 from gamformula.survival.baseline import Baseline
+from gamformula.survival.histories import INITIAL_STATE
 from gamformula.tools.absolute_risk import DRAWN_TIMES, Prognosis, in_chunks
 from gamformula.tools.baseline_hazard import baseline_of
+from gamformula.tools.long_form import event_levels, long_form
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.prediction import point_at
 
@@ -54,11 +57,21 @@ class CoxPrognosis(Prognosis):
     @property
     def transitions(self) -> Transitions:
         """Stratum s of transition q is the baseline's stratum `s * len(transitions) + q`."""
-        return [(0, 1)]
+        return transitions_of(self.model.recipe) or [(0, 1)]
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (
+            (INITIAL_STATE, *event_levels(self.model)[1:]) if self.model.recipe.predictors else ()
+        )
 
     def points(self, at: Point) -> list[Point]:
         """The rows as each transition sees them."""
-        return [at]
+        if not at.design.has_several:
+            return [at]
+        offset = None if at.offset is None else np.atleast_2d(at.offset)[0]
+        marks = np.eye(len(self.transitions))[..., None]
+        return [Point(at.design.scaled(own), offset, at.params) for own in marks]
 
     def _timeless(self, n_rows: int) -> Recipe:
         """The baseline holds the bases of `tv` terms, so any time will do to build the columns."""
@@ -133,7 +146,7 @@ class CoxPrognosis(Prognosis):
         whole, means = point_at(self.model, rows), []
         for stratum, own in by_stratum(strata_of(rows)):
             at, weights = whole.take(own), shares[own]
-            if len(self.transitions) == 1 and not self.baseline.bases:
+            if not (self.states or self.baseline.bases):
                 at, weights = _condensed(at, weights)
             parts = (
                 part.weighted(weights[some]) for some, part in self._parts(at, stratum, reading)
@@ -142,7 +155,7 @@ class CoxPrognosis(Prognosis):
         return total(means)
 
     def by_row(self, rows: NewRows, reading: Reading, errors: bool) -> tuple[Floats, Floats]:
-        if reading.area or len(self.transitions) > 1:
+        if reading.area or self.states:
             return super().by_row(rows, reading, errors)
         at = point_at(self.model, rows)
         hazards, variances = self.cumulative(at, strata_of(rows), reading.times, None, errors)
@@ -216,6 +229,10 @@ class CoxPrognosis(Prognosis):
         return super().variances(found) + found.in_jumps**2 @ spread
 
     @cached_property
+    def _long(self) -> FittedModel:
+        return long_form(self.model)
+
+    @cached_property
     def _root(self) -> Floats:
         return self.model.covariance.full_factor()
 
@@ -226,7 +243,7 @@ class CoxPrognosis(Prognosis):
             in_jumps *= np.sqrt(self.baseline.jumps.relative_variance)
             return np.hstack([in_jumps, row.in_params[0] @ self._root])
         # The infinitesimal jackknife: how far each unit moves the coefficients and the baseline.
-        solution, clusters = self.model.solution, self.model.clusters
+        solution, clusters = self._long.solution, self._long.clusters
         directions = solution.inverse @ solution.coordinates.pull(row.in_params[0]).T
         cox = cast(Cox, solution.working.likelihood)
         order = self.baseline.set_places(cox)
@@ -236,6 +253,12 @@ class CoxPrognosis(Prognosis):
             moves = sum_by(clusters, moves, int(clusters.max()) + 1)
         # As in the sandwich, the penalty stands for the bias of smoothing.
         return np.hstack([moves, directions.T * np.sqrt(solution.working.ridge)])
+
+
+def transitions_of(recipe: Recipe) -> Transitions:
+    """The state that each linear predictor leaves and the one that it enters, counted from 0."""
+    ends = (own.name.split(":") for own in recipe.predictors)
+    return [(int(left) - 1, int(entered) - 1) for left, entered in ends]
 
 
 def strata_of(rows: NewRows) -> Integers:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -18,16 +19,19 @@ from gamformula.fitting.groupings import side_value
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Call, Number
 from gamformula.formula.response import surv_arguments
-from gamformula.inference.occupancy import Reading
+from gamformula.inference.occupancy import Reading, whole_curves
 from gamformula.likelihoods.base import Point
 from gamformula.reports.table import Table
 from gamformula.survival.arguments import Times, read_times
 from gamformula.survival.curve import Curve
 from gamformula.survival.histories import consecutive_rows
+from gamformula.survival.state_curve import StateCurve
+from gamformula.survival.state_curves import StateCurves
 from gamformula.survival.survfit import SurvivalCurves
 from gamformula.tools.absolute_risk import prognosis_of, refuse_new_groups
 from gamformula.tools.baseline_hazard import baseline_offset
 from gamformula.tools.cox_chances import CoxPrognosis, Leg, by_stratum, strata_of
+from gamformula.tools.long_form import event_levels
 from gamformula.tools.new_rows import column_means
 from gamformula.tools.prediction import point_at
 from gamformula.tools.random_effects import for_population
@@ -62,7 +66,9 @@ class Subjects(Sequence[Any]):
         chosen = range(len(self))[number]
         if isinstance(chosen, range):
             return tuple(self[each] for each in chosen)
-        return self._survival(chosen)
+        if self.prognosis.states:
+            return self._states(chosen)
+        return self._incidence(chosen) if self.prognosis.event else self._survival(chosen)
 
     def _legs(self, subject: int) -> list[Leg]:
         stretches = range(self.firsts[subject], self.firsts[subject + 1])
@@ -105,6 +111,53 @@ class Subjects(Sequence[Any]):
             int(baseline.records[stratum]),
             float(self.origins[subject]),
             None if entries is None else entries[1:, entries[0] == stratum],
+            partial(self._survival_loadings, subject),
+        )
+
+    def _incidence(self, subject: int) -> StateCurve:
+        own = self._survival(subject)
+        counts = own.n_risk[None], own.n_event[None], own.n_censor[None]
+        chance, error = -np.expm1(-own.cumhaz)[None], (own.surv * own.log_se)[None]
+        influence = partial(self._loadings, subject, np.array([1]))
+        return StateCurve(
+            own.time, *counts, chance, error, np.zeros(1), own.records, own.origin, influence
+        )
+
+    @np.errstate(all="ignore")
+    def _states(self, subject: int) -> StateCurve:
+        prognosis, legs = self.prognosis, self._legs(subject)
+        baseline, size = prognosis.baseline, len(prognosis.states)
+        times, columns, hazards = prognosis.tabulated(legs)
+        slopes = np.zeros((len(hazards), len(self.at.params), len(times)))
+        spreads, counts = np.zeros(hazards.shape[:2]), np.zeros((4, size, len(times)))
+        for leg, at in zip(legs, columns, strict=True):
+            left, entered = prognosis.transitions[leg.transition]
+            slopes[leg.transition][:, at] = baseline.log_slopes(leg.at, leg.places)
+            spreads[leg.transition, at] = baseline.jumps.relative_variance[leg.places]
+            n_risk, n_event, n_ended = baseline.counts[:, leg.places]
+            counts[0, left, at], counts[2, left, at] = n_risk, n_event + n_ended
+            counts[1, entered, at] += n_event
+            counts[3, left, at] += n_event
+        chances, gradients, variances = whole_curves(
+            hazards[..., 0], prognosis.transitions, slopes, spreads
+        )
+        by_params = prognosis.model.covariance.of_rows(Design.of_columns(np.vstack(gradients).T))
+        errors, found = (
+            np.sqrt(variances + by_params.reshape(variances.shape)),
+            np.zeros((2, size, len(times))),
+        )
+        found[:, : chances.shape[1]] = chances.T, errors.T
+        return StateCurve(
+            times,
+            counts[0],
+            counts[1],
+            counts[2] - counts[3],
+            found[0],
+            found[1],
+            np.eye(size)[0],
+            int(baseline.records[self.strata[self.firsts[subject]] * len(hazards)]),
+            float(self.origins[subject]),
+            partial(self._loadings, subject, np.arange(size)),
         )
 
 
@@ -139,19 +192,24 @@ def survfit(
 ) -> Any:
     """Predict a curve, with pointwise limits, for each row of `newdata` or each of its subjects."""
     frame = None if newdata is None else as_frame(newdata)
-    model = prognosis_of(model).model
     if model.recipe.bars and frame is not None:
         groups = {n for term in model.recipe.bars for node in term.bar.groups for n in node.names()}
         model = for_population(model, [name for name in groups if name in frame], None)
     prognosis = cast(CoxPrognosis, prognosis_of(model))
     subjects, labels = _held(prognosis, frame) if id is None else _paths(prognosis, frame, id)
-    heading = f"Survival predicted by a Cox model: {model.call.formula.text}\n"
+    states = prognosis.states or tuple(filter(None, [prognosis.event]))
+    source = f"a {model.kind.title}" if prognosis.event else "a Cox model"
+    heading = (
+        f"{'Chances' if states else 'Survival'} predicted by {source}: {model.call.formula.text}\n"
+    )
     if start_time is not None:
         subjects = _from_landmark(subjects, start_time)
         heading += f"Given no event before {subjects.origins.min():g}\n"
     _check_follow_up(subjects, labels)
-    kind = HeldCurves if id is None else SurvivalCurves
-    return kind(cast(Any, subjects), tuple(labels), heading, conf_type, level)
+    shown = cast(Any, subjects), tuple(labels), heading, conf_type, level
+    if states:
+        return StateCurves(*shown, states=states, censoring=event_levels(model)[0], correlated=True)
+    return (HeldCurves if id is None else SurvivalCurves)(*shown, correlated=True)
 
 
 def _new_rows(prognosis: CoxPrognosis, frame: pd.DataFrame, strata: bool) -> tuple[Point, Integers]:

@@ -86,7 +86,10 @@ class _Trial:
             trained = self.fitted_rows.learn(resample)
             if not trained.estimates.converged:
                 raise GamformulaError("The fit did not converge.")
-            if trained.solution.posed.likelihood.extra_names != likelihood.extra_names:
+            extras = trained.solution.posed.likelihood.extra_names, likelihood.extra_names
+            if extras[0] != extras[1] or len(trained.recipe.predictors) != len(
+                whole.recipe.predictors
+            ):
                 raise GamformulaError("The training rows lack a response level or a stratum.")
             rows = tested[self.fitted_rows.predictable(trained, resample)[tested]]
             if not (count := len(rows)):

@@ -23,7 +23,7 @@ from gamformula.tools.prediction import by_term
 def fitted(model: FittedModel) -> Any:
     """The fitted values; for a response of several levels, a column for the chance of each."""
     values = model.solution.working.likelihood.fitted(model.solution.at)
-    return model.data.by_row(values, model.recipe.response_levels)
+    return model.data.by_row(values, model.outcomes)
 
 
 @np.errstate(all="ignore")
@@ -41,7 +41,9 @@ def residuals(model: FittedModel, type: str | None = None, seed: Seed = None) ->
         return own[type](model, type)
     if type == "partial":
         return model.data.by_row(partial_residuals(model), list(model.recipe.term_columns))
-    return model.data.by_row(solution.working.likelihood.residuals(solution.at, type))
+    return model.data.by_row(
+        solution.working.likelihood.residuals(solution.at, type), model.outcomes
+    )
 
 
 @np.errstate(all="ignore")
@@ -52,8 +54,11 @@ def partial_residuals(model: FittedModel) -> Floats:
         [term.values for term in by_term(model, rows).values()], (-1, len(rows.complete))
     )
     if model.conventions.partial:
-        return (terms + solution.working.likelihood.residuals(solution.at, "martingale")).T
-    return (terms + working_residuals(model)).T
+        left = solution.working.likelihood.residuals(solution.at, "martingale").T
+    else:
+        left = working_residuals(model)
+    owners = [model.recipe.predictor_of(term) for term in model.recipe.terms]
+    return (terms + (left if left.ndim == 1 else left[owners])).T
 
 
 @np.errstate(all="ignore")

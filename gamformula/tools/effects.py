@@ -44,8 +44,6 @@ from gamformula.tools.typical_values import (
     relative_rows,
 )
 
-__all__ = ["LIMITS", "effects", "predicted_at", "quantity"]
-
 GRID_SIZE = 50
 
 
@@ -65,7 +63,7 @@ def effects(
     se_fit: bool | None = None,
 ) -> Table:
     """Predict, with confidence limits, as one or more columns vary."""
-    usual = ("response", "link") if reference is None else ("response", "link", "ratio")
+    usual = ("response", "link", *(model.further_types if reference is None else ["ratio"]))
     is_absolute, level = read_type(model, type, usual, times), fraction("level", level)
     fixed = read_settings(model, "given", {} if given is None else given)
     varied = _varied(model, variables, at)
@@ -74,21 +72,21 @@ def effects(
     model, every = for_population(model, [*fixed, *varied], exclude), fixed | varied
     if not is_absolute:
         check_strata(model, (name for name, values in every.items() if len(values) > 1))
-    settings, columns = crossed(every), FIGURES[:-1]
+    settings, columns, closing = crossed(every), FIGURES[:-1], list[str]()
     if reference is not None:
         anchor = _anchor(model, list(varied), reference)
         by_model = type == "response" and model.kind.ratio is not None
         how = Comparison("link" if by_model else type, by_model, average, level, times)
         others = settings.assign(**{name: values[0] for name, values in anchor.items()})
         found, columns = how.table(model, settings, others), FIGURES
-        what, closing = f"{how.name(model)} against {settings_text(anchor)}", []
+        what = f"{how.name(model)} against {settings_text(anchor)}"
     elif is_absolute:
         weights = fitted_weights(model) if average else None
         found = stacked(
             absolute_risk.estimates(model, frame, type, times, level, weights)
             for frame in frames_for(model, settings, average)
         )
-        what, closing = absolute_risk.quantity(model, type), []
+        what = absolute_risk.quantity(model, type)
     else:
         predicted = _averaged if average else predicted_at
         found = predicted(model, settings, model.kind.scales(model)[type], level)

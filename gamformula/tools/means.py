@@ -174,7 +174,8 @@ def means(
     exclude: object = None,
 ) -> Table:
     """Predict for each level of some factors, with equal weight over those of the others."""
-    type, level = one_of("type", type, ("response", "link")), fraction("level", level)
+    type = one_of("type", type, ("response", "link", *model.further_types))
+    level = fraction("level", level)
     grid = Grid.read(model, factors, by, at, exclude)
     outcomes = grid.means(model.kind.scales(model)[type], compared=False)
     found = by_outcome(outcomes, partial(figures, level=level))

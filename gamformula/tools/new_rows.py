@@ -133,6 +133,7 @@ def blind_spots(model: FittedModel) -> Floats:
 def _moved_by(model: FittedModel, spots: Floats, design: Design) -> Flags:
     """Whether each of these changes of the coefficients moves each row's prediction."""
     level = column_means(model) @ spots if model.conventions.absorbs_constant else 0.0
+    design = design.flat()
     squares = np.column_stack([design.squares_matvec(spot**2) for spot in spots.T])
     return (design.matmat(spots) - level) ** 2 > 1e-10 * (squares + level**2) + 1e-20
 

@@ -1,7 +1,7 @@
 """Predictions as the user asks for them and gets them."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,15 +16,22 @@ from gamformula.design.functions.lags import lag_on_dask, lags_in
 from gamformula.errors import GamformulaError, fraction, one_of, warn
 from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import IDENTITY
 from gamformula.inference.simultaneous import simultaneous_cutoff
 from gamformula.inference.tails import cutoffs
 from gamformula.tools.coefficient_basis import full_labels
-from gamformula.tools.unconditional import unconditional
-from gamformula.fitting.pooled import single_fits
 from gamformula.tools.correlated_errors import need_likelihood
+from gamformula.tools.new_responses import response_limits
 from gamformula.tools.new_rows import Target, column_means, target_of
-from gamformula.tools.prediction import Prediction, by_term, on_scale, term_centres
+from gamformula.tools.prediction import (
+    Prediction,
+    by_term,
+    linear_predictor,
+    on_scale,
+    term_centres,
+)
+from gamformula.tools.unconditional import unconditional
 
 INTERVALS = (None, "confidence", "prediction", "profile", "simultaneous")
 
@@ -70,7 +77,7 @@ def predict(
     own = {name: function for types, function in model.kind.own_predictions for name in types}
     if type is None:
         type = "hazard" if "times" in options and "hazard" in offered else offered[0]
-    one_of("type", type, (*offered, "lpmatrix"))
+    one_of("type", type, (*offered, *model.further_types, "lpmatrix"))
     for option in options:
         takers = [name for name in own if option in inspect.signature(own[name]).parameters]
         if not takers:
@@ -90,7 +97,7 @@ def predict(
 def as_series(model: FittedModel, newdata: Any) -> Any:
     """New rows with their lags, which follow their own order, so that the first have none."""
     recipe, environment = model.recipe, model.call.environment
-    nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.offsets]
+    nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.all_offsets]
     if newdata is None or not (lags := lags_in(nodes, environment.functions)):
         return newdata
     if is_dask(newdata):
@@ -114,7 +121,10 @@ def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertai
         return _predict_terms(model, target, wanted)
     if type == "lpmatrix":
         return _predictor_matrix(model, target, wanted)
-    if scales[type].measures is not None:
+    below = model.kind.chance_below(model) if type == "response" else None
+    if wanted.interval == "prediction" and below is not None:
+        return _with_response_limits(model, target, wanted, below)
+    if scales[type].measures is not None or type not in ("link", "response"):
         wanted.allow("confidence", "profile")
     check_normal(model, wanted)
     has_link = scales["response"].transform is not IDENTITY
@@ -171,7 +181,30 @@ def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floa
         return prediction.within(simultaneous_cutoff(error_root(prediction), wanted.level, df))
     if wanted.interval == "profile":
         return prediction.profile_limits(wanted.level)
-    recipe = prediction.model.recipe
+    _need_groups(prediction.model)
+    reach = cutoffs(wanted.level, prediction.df)
+    weights = _new_weights(prediction.model, target)
+    noise = prediction.model.dispersion / (1 if weights is None else weights)
+    return prediction.values + np.outer([-1, 1], reach * np.sqrt(prediction.se**2 + noise))
+
+
+def _with_response_limits(
+    model: FittedModel, target: Target, wanted: Uncertainty, below: Callable[..., Floats]
+) -> pd.DataFrame:
+    _need_groups(model)
+    mean = on_scale(model, target.rows, model.kind.scales(model)["response"])[None]
+    table: pd.DataFrame = tabulate(target, {None: mean}, replace(wanted, interval="confidence"))
+    linear, below = (
+        linear_predictor(model, target.rows),
+        partial(below, _new_weights(model, target)),
+    )
+    limits = response_limits(model, linear, mean, below, wanted.level)
+    table[["lwr", "upr"]] = target.wrap(limits.T).to_numpy()
+    return table
+
+
+def _need_groups(model: FittedModel) -> None:
+    recipe = model.recipe
     if absent := [
         term.label for term in recipe.terms if term.random and term not in recipe.counted
     ]:
@@ -179,15 +212,13 @@ def _limits(target: Target, prediction: Prediction, wanted: Uncertainty) -> Floa
             f"A new response varies with its group, so its limits cannot exclude {absent[0]}. For "
             "a response in a new group, give a label that the fit has not seen."
         )
-    reach = cutoffs(wanted.level, prediction.df)
-    spread = np.sqrt(prediction.se**2 + _noise(prediction.model, target))
-    return prediction.values + np.outer([-1, 1], reach * spread)
 
 
 def error_root(prediction: Prediction) -> Floats:
     """A root of the covariance between the rows of a prediction, before its transform."""
     model, design, n = prediction.model, prediction.design, len(prediction.eta)
-    in_eta, in_extra = np.ones(n), np.empty((n, 0))
+    in_eta: Floats = np.ones(n)
+    in_extra: Floats = np.empty((n, 0))
     if prediction.measure is not None:
         _, in_eta, in_extra = prediction.measure(prediction.eta, model.extra, slice(None))
     centre = np.zeros(design.width) if prediction.centre is None else prediction.centre
@@ -205,14 +236,14 @@ def error_root(prediction: Prediction) -> Floats:
     return np.hstack([*parts, np.diag(alone)] if alone.any() else parts)
 
 
-def _noise(model: FittedModel, target: Target) -> Floats | float:
-    """The variance of a new response about its mean."""
+def _new_weights(model: FittedModel, target: Target) -> Floats | None:
+    """The weights of new responses, if they have any."""
     if model.call.keywords["weights"] is None:
-        return model.dispersion
+        return None
     if target.is_new:
         warn("The fit is weighted, so these are limits for a new response of weight 1.")
-        return model.dispersion
-    return model.dispersion / model.solution.posed.row_weights
+        return None
+    return model.solution.posed.row_weights
 
 
 def _predict_terms(model: FittedModel, target: Target, wanted: Uncertainty) -> pd.DataFrame:

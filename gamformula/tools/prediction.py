@@ -5,18 +5,26 @@ Standard errors, limits, averages and contrasts all come from here, whatever the
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from gamformula.arrays import Flags, Floats, Integers
+from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows
 from gamformula.design.term import Term
 from gamformula.errors import GamformulaError
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.scales import EXPONENTIAL, IDENTITY, Measure, Scale, Transform
+from gamformula.fitting.scales import (
+    EXPONENTIAL,
+    IDENTITY,
+    Measure,
+    Scale,
+    Transform,
+    one_predictor,
+)
 from gamformula.inference.tails import cutoffs
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
@@ -43,6 +51,8 @@ class Prediction:
         Its derivatives are `design - centre`, in the parameters at `columns` or else the first.
     curves, other_variance
         What else makes it uncertain, taken as independent of the parameters.
+    exact
+        If it is a measure of several linear predictors, made linear: those, with the measure.
     """
 
     model: FittedModel
@@ -55,6 +65,7 @@ class Prediction:
     curves: Curves = ()
     other_variance: Floats | float = 0.0
     new_groups: Floats | float = 0.0
+    exact: "Prediction | None" = None
 
     @cached_property
     def _measured(self) -> tuple[Floats, Floats, Floats]:
@@ -107,15 +118,19 @@ class Prediction:
         check_profile(model)
         if np.any(self.new_groups):
             raise GamformulaError('A new group has no profile limits. Use interval="confidence".')
-        slopes, width = self._slopes(), self.design.width
+        own, width = self.exact or self, self.design.width
+        slopes = own._slopes()
+        owned = own.design.owners == np.arange(len(np.atleast_2d(own.eta)))[:, None]
 
         def limits(row: int) -> Floats:
             def function(params: Floats) -> tuple[Floats, Floats]:
-                eta = self.eta[[row]] + slopes[row] @ (params - model.params)[:width]
-                if self.measure is None:
+                moves = owned * slopes[row]
+                start = own.eta[..., [row]]
+                eta = start + (moves @ (params - model.params)[:width]).reshape(start.shape)
+                if own.measure is None:
                     return eta - values[row], np.pad(slopes[[row]], [(0, 0), (0, len(model.extra))])
-                value, in_eta, own = self.measure(eta, params[width:], np.array([row]))
-                return value - values[row], np.hstack([np.outer(in_eta, slopes[row]), own])
+                value, in_eta, extra = own.measure(eta, params[width:], np.array([row]))
+                return value - values[row], np.hstack([in_eta.reshape(1, -1) @ moves, extra])
 
             return limits_of(model, Quantity("a prediction", function), level, "profile")
 
@@ -301,8 +316,41 @@ def point_at(model: FittedModel, rows: NewRows) -> Point:
     return Point(rows.design, offset, model.params)
 
 
+def less(design: Design, centres: Floats) -> Design:
+    """Subtract from the columns: `centres` has a row for each, of one value or one for each row."""
+    moved = np.flatnonzero(centres.any(axis=1))
+    return design.replacing(moved, design.select(moved).dense().T - centres[moved])
+
+
+def _as_given(in_extra: Floats, eta: Floats, extra: Floats, rows: Rows) -> Any:
+    return eta, np.ones(len(eta)), in_extra[rows]
+
+
+def measured(linear: Prediction, measure: Measure | None, predictor: int = 0) -> Prediction:
+    """Apply a measure to the linear predictors; without one, take that of this number."""
+    if not linear.design.has_several:
+        return replace(linear, measure=measure)
+    exact = replace(linear, measure=measure or partial(one_predictor, predictor))
+    values, in_eta, in_extra = exact._measured
+    return replace(
+        linear,
+        eta=values,
+        design=linear.design.scaled(in_eta),
+        measure=partial(_as_given, in_extra),
+        new_groups=(in_eta**2 * linear.new_groups).sum(axis=0),
+        exact=exact,
+    )
+
+
+def each_predictor(linear: Prediction) -> list[Prediction]:
+    """Take several linear predictors apart."""
+    return [measured(linear, None, j) for j in range(len(np.atleast_2d(linear.eta)))]
+
+
 def linear_predictor(model: FittedModel, rows: NewRows, centre: Floats | None = None) -> Prediction:
     """Of `rows.design - centre`, with the offset and any curves."""
+    if centre is not None and rows.design.has_several:
+        rows, centre = replace(rows, design=less(rows.design, centre[:, None])), None
     at, shift = point_at(model, rows), np.zeros(rows.design.width) if centre is None else centre
     eta = at.eta() - shift @ at.beta
     for move in () if model.estimates.unseen is None else model.estimates.unseen.T:
@@ -310,10 +358,11 @@ def linear_predictor(model: FittedModel, rows: NewRows, centre: Floats | None = 
         size = rows.design.squares_matvec(move**2) + shift**2 @ move**2
         eta[change**2 > 1e-10 * size] = np.nan
     curves = _curves_at(model, rows.smoother_inputs)
-    unknown = sum(
-        ((effect_factors(model)[label].T @ marks) ** 2).sum(axis=0)
-        for label, marks in rows.new_groups.items()
-    )
+    unknown, recipe = np.zeros(eta.shape) if rows.new_groups else 0.0, model.recipe
+    for term, label in [(each, own.label) for each in recipe.terms for own in each.random]:
+        if (marks := rows.new_groups.get(label)) is not None:
+            variances = ((effect_factors(model)[label].T @ marks) ** 2).sum(axis=0)
+            np.atleast_2d(unknown)[recipe.predictor_of(term)] += variances
     return Prediction(model, eta, rows.design, centre=centre, curves=curves, new_groups=unknown)
 
 
@@ -326,9 +375,8 @@ def on_scale(model: FittedModel, rows: NewRows, scale: Scale) -> dict[str | None
         model, rows, column_means(model) if model.conventions.partial else None
     )
     linear = replace(linear, transform=scale.transform)
-    if scale.measures is None:
-        return {None: linear}
-    return {name: replace(linear, measure=measure) for name, measure in scale.measures.items()}
+    measures: Mapping[Any, Measure | None] = scale.measures or {None: None}
+    return {name: measured(linear, own, scale.predictor) for name, own in measures.items()}
 
 
 def term_centres(model: FittedModel) -> Floats:
@@ -344,6 +392,7 @@ def of_terms(
     columns = np.concatenate([model.recipe.term_columns[term.label] for term in terms])
     labels = {smooth.label for term in terms for smooth in term.smooths}
     curves = _curves_at(model, {label: inputs[label] for label in labels & inputs.keys()})
+    design = design.flat()
     beta, centre = model.params[columns], term_centres(model)[columns]
     eta = _with_curves(design.matvec(beta) - centre @ beta, curves)
     return Prediction(model, eta, design, centre=centre, columns=columns, curves=curves)

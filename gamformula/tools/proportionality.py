@@ -16,6 +16,7 @@ from gamformula.plots.proportionality import coefficients_over_time
 from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
+from gamformula.tools.long_form import long_form
 from gamformula.tools.plot import Names, chosen_coefficients
 from gamformula.tools.relative_risks import picking, residuals_along
 
@@ -65,6 +66,7 @@ def _cox(model: FittedModel) -> Cox:
 @np.errstate(all="ignore")
 def schoenfeld_residuals(model: FittedModel, type: str) -> Any:
     """Give a row for each event, and a column for each coefficient."""
+    model = long_form(model)
     cox, shown = _cox(model), model.parametric
     directions = picking(model, shown)
     if type == "scaledsch":
@@ -83,6 +85,7 @@ def zph(model: FittedModel, transform: Transform, terms: bool) -> ProportionalHa
     """Test whether the hazards are proportional, by a score test of a trend over time."""
     if not (directions := _trend_directions(model, terms)):
         raise GamformulaError("The model has no constant coefficient whose trend could be tested.")
+    model = long_form(model)
     cox = _cox(model)
     with np.errstate(all="ignore"):
         scale = time_scale(cox, transform)

@@ -14,7 +14,7 @@ from gamformula.fitting.scales import EXPONENTIAL
 from gamformula.tools import diagnostics
 from gamformula.tools.new_rows import Target, column_means, target_of
 from gamformula.tools.predict import Uncertainty, by_partition, check_normal, lazy_rows, tabulate
-from gamformula.tools.prediction import linear_predictor, posed_point
+from gamformula.tools.prediction import each_predictor, less, linear_predictor, posed_point
 
 REFERENCES = ("strata", "sample", "zero")
 
@@ -43,7 +43,9 @@ def stratum_means(model: FittedModel) -> Floats:
 def mean_offset(model: FittedModel) -> float:
     """The unweighted mean of the offset, over the rows that have weight."""
     total = model.solution.posed.total(
-        lambda part: 0 if part.offset is None else part.offset @ (part.row_weights > 0)
+        lambda part: (
+            0 if part.offset is None else np.atleast_2d(part.offset)[0] @ (part.row_weights > 0)
+        )
     )
     return float(total) / n_rows(model)
 
@@ -68,10 +70,7 @@ def _relative_to(model: FittedModel, reference: str, newdata: Any) -> Target:
         owner = (model.estimates.original if target.is_new else None) or model
         centres = stratum_means(owner)[:, rows.strata.codes]
         offset = None if offset is None else offset - mean_offset(model)
-    moved = np.flatnonzero(centres.any(axis=1))
-    values = rows.design.select(moved).dense().T - centres[moved]
-    design = rows.design.replacing(moved, values)
-    return replace(target, rows=replace(rows, design=design, offset=offset))
+    return replace(target, rows=replace(rows, design=less(rows.design, centres), offset=offset))
 
 
 def predict_relative(
@@ -84,7 +83,8 @@ def predict_relative(
     check_normal(model, wanted)
     found = linear_predictor(model, target.rows)
     found = replace(found, transform=EXPONENTIAL) if type == "risk" else found
-    return tabulate(target, {None: found}, wanted)
+    names = [own.name for own in model.recipe.predictors] or [None]
+    return tabulate(target, dict(zip(names, each_predictor(found), strict=True)), wanted)
 
 
 def picking(model: FittedModel, positions: Integers) -> Floats:
@@ -95,7 +95,7 @@ def picking(model: FittedModel, positions: Integers) -> Floats:
 def residuals_along(model: FittedModel, type: str, directions: Floats) -> Floats:
     """Residuals that have a column for each coefficient, times `directions`."""
     likelihood, at = model.solution.posed.likelihood, posed_point(model)
-    if at.design.time_blocks:
+    if at.design.time_blocks or at.design.has_several:
         return likelihood.residuals(at, type) @ directions
     return likelihood.residuals(at.along(directions), type)
 

@@ -22,8 +22,8 @@ from gamformula.tools.correlated_errors import error_parts
 from gamformula.tools.intervals import confint
 from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
 from gamformula.tools.pooled_reports import pooled_layout, pooled_smooths, shown_parameters
-from gamformula.tools.unconditional import band_remarks
 from gamformula.tools.search_results import search_footnotes
+from gamformula.tools.unconditional import band_remarks
 
 # The short form of a fit lists at most this many coefficients.
 BRIEF_ROWS = 12
@@ -36,7 +36,7 @@ def _heading(model: FittedModel) -> str:
         title = f"adaptive splines in a {title}"
     lines = [title[0].upper() + title[1:], f"Formula: {call.formula.text}"]
     lines += [f"{name.title()}: ~ {other.text[1:]}" for name, other in call.formula.others]
-    for name in (*SIDES, "correlation", "dispersion"):
+    for name in (*SIDES, "correlation", "dispersion", "id"):
         if (given := call.keywords.get(name)) is not None:
             lines.append(f"{name.title()}: {given if isinstance(given, str) else 'given'}")
     title, *lines = model.kind.heading(model, lines)

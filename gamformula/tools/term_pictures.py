@@ -20,7 +20,8 @@ from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Name, Node
 from gamformula.plots.terms import Picture, Variable
-from gamformula.tools.effects import LIMITS, predicted_at, quantity
+from gamformula.tools.effects import predicted_at
+from gamformula.tools.estimate_tables import LIMITS, quantity
 from gamformula.tools.prediction import of_terms
 from gamformula.tools.random_effects import for_population
 from gamformula.tools.typical_values import (
@@ -166,7 +167,7 @@ def effect_pictures(model: FittedModel, names: Sequence[str], level: float) -> l
     check_strata(model, [first.name, *(extent.name for extent in others)])
     shown = [first, *(extent.at_quartiles() for extent in others)]
     scale = model.kind.scales(model)["response"]
-    levels = tuple(scale.measures or ())
+    levels = tuple(filter(None, scale.measures or ()))
     outcome = model.recipe.formula.nodes[0].label
     observed = {}
     if model.has_rows:

@@ -36,7 +36,7 @@ def column_names(model: FittedModel) -> list[str]:
     recipe = model.recipe
     if not model.has_rows:  # An older file knows fewer.
         return list(extents(model))
-    nodes = [*_inputs(recipe.terms), *recipe.offsets]
+    nodes = [*_inputs(recipe.terms), *recipe.all_offsets]
     nodes += () if stop_time(recipe.formula) is None else recipe.strata
     names = [name for node in nodes for name in node.names() if name in recipe.columns]
     if timed_terms(model) and recipe.formula.response:

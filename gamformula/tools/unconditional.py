@@ -106,7 +106,7 @@ def band_remarks(model: FittedModel) -> list[str]:
             straight += [penalty.label] if bends < STRAIGHT else []
     remarks = {
         "Bands may cover too seldom at the bends of {}, whose smoothing leaves a bias. "
-        "predict(unconditional=True) allows for it.": stiff,
+        "predict(unconditional=True) allows for much of it.": stiff,
         "Bands may cover too seldom for {}: the data chose almost no bend, and bands take that as "
         "known. If you expect one, see s(x, 4).": straight,
     }

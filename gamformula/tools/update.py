@@ -36,6 +36,6 @@ def update(
     if search is None or formula is not None:
         return fit_with(kind, call, dataset, keywords)
     shared = {name: value for name, value in keywords.items() if name not in of_search}
-    if "family" in shared and "family" in kind.options:
-        kind = type(kind)(**kind.options | {"family": shared.pop("family")})
+    own = {name: shared.pop(name) for name in kind.options if name in shared}
+    kind = replace(kind, **own)
     return search_with(kind, call, dataset, replace(search, **read_keywords(of_search)), shared)
