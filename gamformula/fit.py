@@ -868,7 +868,7 @@ class Fit(Printable):
         --------
         >>> fit = gf.lm("mpg ~ log(hp) * am", gf.datasets.load("mtcars"))
         >>> fit.slopes("hp", at=100, by="am")["fit"].round(3).tolist()
-        [-0.087, -0.097]
+        [-0.087, -0.096]
         """
         return slopes.slopes(self._model, x, at, by, given, average, type, level, exclude)
 

@@ -72,9 +72,11 @@ def test_clones_and_pickles():
     np.testing.assert_allclose(back.predict(X.to_numpy()), expected)
 
 
-def test_more_classes_go_through_one_against_the_rest():
-    with pytest.raises(gf.GamformulaError, match="OneVsRestClassifier"):
-        FormulaClassifier().fit(X, BIRTHS.race)
+def test_more_classes_are_a_multinomial_model():
+    model = FormulaClassifier("~ age + lwt").fit(X, BIRTHS.race)
+    expected = gf.multinom("factor(race) ~ age + lwt", BIRTHS).fitted.to_numpy()
+    np.testing.assert_allclose(model.predict_proba(X), expected)
+    assert (model.predict(X) == model.classes_[expected.argmax(axis=1)]).all()
     model = OneVsRestClassifier(FormulaClassifier("~ age + lwt")).fit(X, BIRTHS.race)
     np.testing.assert_allclose(model.predict_proba(X).sum(axis=1), 1)
 

@@ -221,7 +221,8 @@ class Recipe:
     @cached_property
     def spans(self) -> tuple[range, ...]:
         """The columns of each term."""
-        spans, end = [], 0
+        spans: list[range] = []
+        end = 0
         for constant, terms in [*self._fixed_parts, ((), self.bars)]:
             ends = [*accumulate((len(t.names) for t in terms), initial=end + len(constant))]
             spans += map(range, ends, ends[1:])

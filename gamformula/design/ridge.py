@@ -58,7 +58,7 @@ def _variances(block: Block, rows: Floats) -> Floats:
     if isinstance(block, DenseBlock):
         values = block.values[:, rows > 0]
         return np.where(np.ptp(values, axis=1) > 0, values.var(axis=1, ddof=1), 0)
-    tallies = np.bincount(block.codes, rows, block.n_codes)
+    tallies = np.bincount(block.codes, rows, block.n_codes).astype(float)
     squares = block.self_product(tallies).diagonal() - block.collapse(tallies) ** 2 / count
     return np.where(squares > 1e-12 * count, squares, 0) / (count - 1)
 

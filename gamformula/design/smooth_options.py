@@ -84,10 +84,8 @@ def finite_numbers(name: str, given: object) -> Floats:
     values = np.ravel(np.asarray(getattr(given, "days", given)))
     with suppress(TypeError, ValueError):
         if values.dtype.kind not in "iuf":
-            values = (
-                pd.to_datetime(values, utc=True, format="ISO8601").as_unit("ms").astype("int64")
-                / 864e5
-            )
+            dates = pd.to_datetime(values, utc=True, format="ISO8601")
+            values = dates.as_unit("ms").astype("int64").to_numpy() / 864e5
         if len(values := np.array(values, dtype=float)) and np.isfinite(values).all():
             return values
     raise GamformulaError(f"{name} must be finite numbers, not {given!r:.60}.")

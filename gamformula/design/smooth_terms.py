@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import starmap
 from math import prod
 from typing import cast
 
@@ -281,8 +283,8 @@ def _tensor(request: Request) -> Learnt:
     sizes, orders = options.each("k", None, count), options.each("m", None, count)
     centred = options.flags("mc", count, default=not whole)
     _limit(prod(k for k in sizes if isinstance(k, int | float) and k > 0))
-    wanted = zip(groups, kinds, sizes, orders, centred, strict=True)
-    margins, counts = zip(*(_margin(request, list(g), *rest) for g, *rest in wanted), strict=True)
+    wanted = zip(map(list, groups), kinds, sizes, orders, centred, strict=True)
+    margins, counts = zip(*starmap(partial(_margin, request), wanted), strict=True)
     width = prod(len(margin.penalty) for margin in margins)
     _limit(width, cells=width * request.n_rows)
     has_constant = not any(c and kind != "re" for c, kind in zip(centred, kinds, strict=True))

@@ -59,7 +59,7 @@ class Candidates:
         """Evaluate them on the rows of the model that has only the kept terms."""
         rows, frame, nodes = base.data.rows, base.data.dataset.frame, search.nodes
         formula = with_terms(search.formula, (FormulaTerm((node,)) for node in nodes))
-        specification = replace(base.call.specification(base.kind), formula=formula)
+        specification = replace(base.call.specification(base.kind), formula=formula, copies=None)
         own = build(specification, frame, rows.rows)
         notes = build(specification, frame).notes if len(rows.omitted) else own.notes
         weights = base.solution.posed.likelihood.weights

@@ -60,7 +60,7 @@ def matched(means: Floats, wanted: Floats, rng: np.random.Generator) -> Integers
         bounds = np.append(np.flatnonzero(is_new), len(means))
         tie, total = is_new.cumsum()[chosen] - 1, np.append(0, rng.exponential(size=len(means)))
         low, high = total.cumsum()[[bounds[tie], bounds[tie + 1]]]
-        chosen = total.cumsum().searchsorted(rng.uniform(low, high), "right") - 1
+        chosen = total.cumsum().searchsorted(np.asarray(rng.uniform(low, high)), "right") - 1
     return order.take(chosen, mode="clip")
 
 

@@ -108,7 +108,9 @@ def influence_measures(solution: Solution, hat: Floats | None = None) -> dict[st
     rows = likelihood.working(at)
     pearson = np.where(rows.weight > 0, rows.score / np.sqrt(rows.weight), 0)
     known = "deviance" in likelihood.conventions.residual_types
-    if "pearson" in likelihood.conventions.residual_types and not known:
+    if "pearson" in likelihood.conventions.residual_types and not (
+        known or likelihood.conventions.correlated
+    ):
         pearson = likelihood.residuals(at, "pearson")
     residual = likelihood.residuals(at, "deviance") if known else pearson
     if pearson.ndim > 1:

@@ -70,7 +70,8 @@ def _tail(inflation: Inflation, df: float) -> Callable[[Floats], Floats]:
     scales, weights = np.ones(1), np.ones(1)
     if df < 1e9:
         ends = [special.gammaincinv(df / 2, 1e-25), special.gammainccinv(df / 2, 1e-16)]
-        logs = np.linspace(*np.log(np.maximum(ends, 1e-200) / (df / 2)), 500)
+        low, high = np.log(np.maximum(ends, 1e-200) / (df / 2))
+        logs = np.linspace(low, high, 500)
         scales, weights = np.exp(logs / 2), special.softmax(df / 2 * (logs - np.exp(logs)))
 
     def tail(values: Floats) -> Floats:

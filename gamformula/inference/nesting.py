@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from gamformula.arrays import Floats
 from gamformula.design.correlation import Unstructured
 from gamformula.design.matrix import Design
+from gamformula.design.several import SeveralPredictors
 from gamformula.design.whitening import is_within
+from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.correlated import Correlated
 from gamformula.likelihoods.families import gaussian
 from gamformula.likelihoods.glm import Glm
@@ -21,7 +24,11 @@ def is_nested(small: Solution, large: Solution) -> bool:
     """
     inner, outer = small.posed, large.posed
     ours, theirs = inner.likelihood.extra_names, outer.likelihood.extra_names
-    if len(ours) > len(theirs) or (len(ours) > 1 and ours != theirs):
+    # A further linear predictor may stand in for an extra parameter.
+    gained = len(_parts(outer.design)) - len(_parts(inner.design))
+    if gained < 0 or len(ours) > len(theirs) + gained:
+        return False
+    if len(ours) > 1 and not gained and ours != theirs:
         return False
     smoothed = [term.inputs for term in outer.smoothers]
     if not all(any(np.array_equal(t.inputs, known) for known in smoothed) for t in inner.smoothers):
@@ -35,19 +42,33 @@ def is_nested(small: Solution, large: Solution) -> bool:
         rotated = small.coordinates.outer(np.append(mixture / spread, 0 * small.at.extra))
         targets.append(inner.design.matvec(rotated[: inner.design.width]))
     if inner.offset is not None or outer.offset is not None:
-        first, second = (0 if each.offset is None else each.offset for each in (inner, outer))
-        targets.append(np.asarray(first - second))
+        first, second = (
+            np.atleast_2d(Point(each.design, each.offset, np.zeros(each.size)).eta())
+            for each in (inner, outer)
+        )
+        targets.append(first - second[: len(first)])
+    spans = _parts(outer.design)
+    return all(
+        any(_lies_in(own, span, outer.likelihood) for span in spans[j : j + 1 + gained * (j > 0)])
+        for target in targets
+        for j, own in enumerate(np.atleast_2d(target))
+    )
 
-    span = outer.design
-    if outer.likelihood.conventions.absorbs_constant:
+
+def _parts(design: Design) -> list[Design]:
+    """The columns of each linear predictor."""
+    if not isinstance(design, SeveralPredictors):
+        return [design]
+    return [design.part(j) for j in range(design.count)]
+
+
+def _lies_in(target: Floats, span: Design, likelihood: Likelihood) -> bool:
+    if likelihood.conventions.absorbs_constant:
         values = np.vstack([span.values, np.ones(span.n_rows)])
         span = Design(values, np.append(span.positions, span.width), span.coded)
-    weights = None if outer.likelihood.weights is None else 1.0 * (outer.likelihood.weights > 0)
-    for target in targets:
-        left = solve_jointly(Problem(span, Glm(gaussian(), target, weights)), Control()).deviance
-        if not left <= 1e-9 * len(target) * target.var() + 1e-20 * (target @ target):
-            return False
-    return True
+    weights = None if likelihood.weights is None else 1.0 * (likelihood.weights > 0)
+    left = solve_jointly(Problem(span, Glm(gaussian(), target, weights)), Control()).deviance
+    return bool(left <= 1e-9 * len(target) * target.var() + 1e-20 * (target @ target))
 
 
 def has_nested_errors(small: Solution, large: Solution) -> bool:

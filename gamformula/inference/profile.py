@@ -54,7 +54,7 @@ class Profiler:
     def __post_init__(self) -> None:
         given, function = self.solution, self.function
         if given.posed.likelihood.conventions.estimating:
-            raise GamformulaError("A profile needs a likelihood; estimating equations have none.")
+            raise GamformulaError("A profile needs a likelihood, and this fit maximises none.")
         if given.posed.bars and given.posed.likelihood.conventions.correlated:
             raise GamformulaError(
                 'With both bars and correlation= there is no profile. Use method="wald", '

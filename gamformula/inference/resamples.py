@@ -13,7 +13,9 @@ from gamformula.inference.influence import leverage
 from gamformula.inference.multiway import crossed
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
+from gamformula.likelihoods.distributional import Distributional
 from gamformula.likelihoods.glm import Glm
+from gamformula.likelihoods.multinomial import Multinomial
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
@@ -289,7 +291,11 @@ def _draws_ignore_weights(likelihood: Likelihood) -> bool:
     """Whether there are weights that are neither precisions nor numbers of trials."""
     if (weights := likelihood.weights) is None or likelihood.conventions.estimated_dispersion:
         return False
+    if isinstance(likelihood, Distributional) and likelihood.distribution.weight_power is not None:
+        return False
     plain: Floats | float = 1.0
+    if isinstance(likelihood, Multinomial) and likelihood.trials is not None:
+        plain = likelihood.trials
     glm = cast(Glm, likelihood)
     if likelihood.conventions.models_mean and glm.family.mean_range[1] == 1:
         plain = weights if glm.trials is None else glm.trials

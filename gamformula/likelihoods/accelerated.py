@@ -67,6 +67,8 @@ class Accelerated(RowLikelihood):
         Codes of the independent units.
     by_limits
         Whether `response` gives limits even if no row needs them, as in a fold of data that did.
+    models_scale
+        Whether the log of the scale is a second linear predictor.
     """
 
     dist: str
@@ -76,6 +78,7 @@ class Accelerated(RowLikelihood):
     strata: Factor | None = None
     cluster: Integers | None = None
     by_limits: bool = False
+    models_scale: bool = False
 
     conventions = Conventions(residual_types=("response", "deviance", "working", "matrix"))
 
@@ -85,7 +88,7 @@ class Accelerated(RowLikelihood):
 
     @property
     def extra_names(self) -> tuple[str, ...]:
-        if not DISTRIBUTIONS[self.dist].has_scale:
+        if self.models_scale or not DISTRIBUTIONS[self.dist].has_scale:
             return ()
         if self.strata is None:
             return ("Log(scale)",)
@@ -119,16 +122,22 @@ class Accelerated(RowLikelihood):
         low = np.where(self.low > 0, self.low, np.nan)
         return {"low": low, "high": np.where(self.high < np.inf, self.high, np.nan)}
 
-    def _log_scale(self, extra: Floats, rows: slice = slice(None)) -> Floats:
-        """One value for all the rows, or one for each."""
+    def _split(
+        self, eta: Floats, extra: Floats, rows: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """The locations, and the log of the scale: one value for all the rows, or one for each."""
+        if self.models_scale:
+            return eta[0], eta[1]
         if not len(extra):
-            return np.zeros(1)
-        return extra if self.strata is None else extra[self.strata.codes[rows]]
+            return eta, np.zeros(1)
+        return eta, extra if self.strata is None else extra[self.strata.codes[rows]]
 
     def row_terms(self, eta: Floats, extra: Floats, rows: slice = slice(None)) -> RowTerms:
         """Differentiate the contribution of each of `rows`, without prior weights."""
-        log_scale, exact = self._log_scale(extra, rows), self._exact[rows]
-        rate = np.exp(-log_scale)
+        return self._terms(*self._split(eta, extra, rows), rows=rows)
+
+    def _terms(self, eta: Floats, log_scale: Floats, *, rows: slice = slice(None)) -> RowTerms:
+        exact, rate = self._exact[rows], np.exp(-log_scale)
         z = (self._log_time[rows] - eta) * rate
         both = zip(self.latent.density(z), self.latent.tail(z), strict=True)
         value, slope, bend = (np.where(exact, seen, beyond) for seen, beyond in both)
@@ -159,7 +168,12 @@ class Accelerated(RowLikelihood):
             terms = RowTerms(*(np.where(prior > 0, part * prior, 0) for part in terms))
         jacobian = (prior * self._exact[rows]) @ self._log_time[rows]
         result = RowDerivatives(-2 * float(terms.value.sum() - jacobian), terms.score, terms.weight)
-        if len(extra):
+        if self.models_scale:
+            result.score = np.array([terms.score, terms.scale_score])
+            result.weight = np.array(
+                [[terms.weight, terms.border], [terms.border, terms.scale_weight]]
+            )
+        elif len(extra):
             member = np.ones((1, 1), dtype=bool)
             if self.strata is not None:
                 member = self.strata.codes[rows] == np.arange(len(extra))[:, None]
@@ -173,24 +187,28 @@ class Accelerated(RowLikelihood):
         inside = self._bounded & (self.low > 0)
         return np.where(inside, (self._log_time + np.log(self.high)) / 2, self._log_time)
 
-    def _rough_log_scale(self, log_time: Floats) -> Floats:
+    def _rough_log_scale(self, log_time: Floats) -> float:
         # Under heavy censoring at one date, only the failures show the spread.
         spread = np.sqrt(_variance(log_time, self._prior))
         failures = np.where(self.high < np.inf, self._prior, 0)
         spread = max(spread, np.sqrt(_variance(log_time, failures)))
-        return np.full(len(self.extra_names), np.log(spread) if spread > 1e-8 else 0.0)
+        is_free = spread > 1e-8 and DISTRIBUTIONS[self.dist].has_scale
+        return float(np.log(spread)) if is_free else 0.0
 
     def start_extra(self) -> Floats:
-        return self._rough_log_scale(self._rough_log_time)
+        return np.full(len(self.extra_names), self._rough_log_scale(self._rough_log_time))
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
         """Pose least squares on the log times, moved to allow for the share that is censored."""
-        target = self._rough_log_time if offset is None else self._rough_log_time - offset
-        extra, prior = self._rough_log_scale(target), self._prior
-        scale = np.exp(extra[0]) if len(extra) else 1.0
+        offsets = np.atleast_2d(np.broadcast_to(0 if offset is None else offset, design.eta_shape))
+        target, prior = self._rough_log_time - offsets[0], self._prior
+        log_scale = self._rough_log_scale(target)
+        extra, scale = np.full(len(self.extra_names), log_scale), np.exp(log_scale)
         earlier = (prior @ (self.high < np.inf) + prior @ (self.low == 0)) / (2 * prior.sum())
         target = target - scale * self.latent.quantile(np.clip(earlier, 1e-6, 1 - 1e-6))
         weight, k = prior / scale**2, len(extra)
+        if self.models_scale:
+            target, weight = np.array([target, log_scale - offsets[1]]), np.array([weight, prior])
         information = design.gram(weight)
         if k:
             information = information.bordered(np.zeros((k, design.width)), np.eye(k) * prior.sum())
@@ -210,25 +228,25 @@ class Accelerated(RowLikelihood):
         return [Note("no-scale", text)] if vanished else []
 
     def fitted(self, at: Point) -> Floats:
-        return np.exp(at.eta())
+        return np.exp(self._split(at.eta(), at.extra)[0])
 
     def residuals(self, at: Point, kind: str) -> Floats:
         """Compute residuals as R does: without prior weights."""
-        eta = at.eta()
+        eta, log_scale = self._split(at.eta(), at.extra)
         if kind == "response":
-            return np.exp(self._best_eta(at.extra)) - np.exp(eta)
-        terms = self.row_terms(eta, at.extra)
+            return np.exp(self._best_eta(log_scale)) - np.exp(eta)
+        terms = self._terms(eta, log_scale)
         if kind == "working":
             return terms.score / terms.weight
         if kind == "matrix":
             return np.column_stack(terms) * [1, 1, -1, 1, -1, -1]
-        best = self.row_terms(self._best_eta(at.extra), at.extra).value
+        best = self._terms(self._best_eta(log_scale), log_scale).value
         saturated = np.where(self._one_sided == 0, best, 0)
         return np.sign(terms.score) * np.sqrt(2 * np.maximum(saturated - terms.value, 0))
 
-    def _best_eta(self, extra: Floats) -> Floats:
+    def _best_eta(self, log_scale: Floats) -> Floats:
         """The linear predictor that fits each row best; its own limit, if it has only one."""
-        scale = np.exp(self._log_scale(extra))
+        scale = np.exp(log_scale)
         width = np.where(self._one_sided == 0, np.log(self.high / self.low), 0) / scale
         return self._log_time - scale * self.latent.likeliest(width)
 
@@ -257,13 +275,14 @@ class Accelerated(RowLikelihood):
         )
 
     def chances(self, at: Point, dispersion: float) -> Floats:
-        limits = (np.log([self.low, self.high]) - at.eta()) * np.exp(-self._log_scale(at.extra))
+        eta, log_scale = self._split(at.eta(), at.extra)
+        limits = (np.log([self.low, self.high]) - eta) * np.exp(-log_scale)
         return between(self.latent, *limits)
 
     def simulate(self, at: Point, dispersion: float, rng: np.random.Generator) -> Self:
         """Draw times from the model, and censor them as the data were censored."""
-        scale = np.exp(self._log_scale(at.extra))
-        time = np.exp(at.eta() + scale * self.latent.draw(len(self.low), rng))
+        eta, log_scale = self._split(at.eta(), at.extra)
+        time = np.exp(eta + np.exp(log_scale) * self.latent.draw(len(self.low), rng))
         if not self._bounded.any():
             end = _censoring_times(self.low, self._exact, self._prior, rng)
             return replace(self, low=np.minimum(time, end), high=np.where(time > end, np.inf, time))

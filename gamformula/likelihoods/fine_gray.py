@@ -72,7 +72,9 @@ class FineGray(CauseSpecific):
     def _next(self, sets: RiskSets) -> Integers:
         """The first of some sets that comes after each row's own time; k if none does."""
         stop = self.follow_up.stop
-        return sets.within(self.follow_up, stop, np.full_like(stop, len(self.follow_up.times) - 1))[0]
+        return sets.within(self.follow_up, stop, np.full_like(stop, len(self.follow_up.times) - 1))[
+            0
+        ]
 
     @cached_property
     def events(self) -> Events:

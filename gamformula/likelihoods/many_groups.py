@@ -70,7 +70,12 @@ def _periods(sets: RiskSets, n_groups: int) -> Integers:
 
 
 def among_risk_sets(
-    among: Grouped, groups: Design, sets: RiskSets, steps: Steps, risk: Floats, stayers: Stayers | None
+    among: Grouped,
+    groups: Design,
+    sets: RiskSets,
+    steps: Steps,
+    risk: Floats,
+    stayers: Stayers | None,
 ) -> Grouped:
     """The groups' own block of a Cox model's information, from their Z' E Z and the rows' risks."""
     periods = _periods(sets, groups.width)

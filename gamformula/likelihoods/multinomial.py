@@ -18,7 +18,10 @@ def log_chances(eta: Floats) -> Floats:
     """Those of every level, the first included: shape (levels, rows)."""
     whole = np.vstack([np.zeros(eta.shape[1]), eta])
     whole -= whole.max(axis=0)
-    return np.asarray(whole - np.log(np.exp(whole).sum(axis=0)))
+    # The greatest odds, which are 1, are left out of the sum so that tiny ones keep their digits.
+    is_top = whole == 0
+    rest = (np.exp(whole) - is_top).sum(axis=0) + (is_top.sum(axis=0) - 1)
+    return np.asarray(whole - np.log1p(rest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +68,12 @@ class Multinomial(RowLikelihood):
     def derivatives(self, eta: Floats, extra: Floats, rows: slice) -> RowDerivatives:
         logs, shares, prior = log_chances(eta), self.shares[:, rows], self._prior[rows]
         chances, own = np.exp(logs[1:]), np.arange(len(eta))
-        expected = prior * chances
+        expected, rest = prior * chances, -np.expm1(logs[1:])
         weight = -expected * chances[:, None]
-        weight[own, own] = -expected * np.expm1(logs[1:])
+        weight[own, own] = expected * rest
         deviance = -2 * float(np.einsum("ji,ji,i->", shares, logs, prior))
-        return RowDerivatives(deviance, prior * shares[1:] - expected, weight)
+        score = prior * shares[1:] * rest - (1 - shares[1:]) * expected
+        return RowDerivatives(deviance, score, weight)
 
     def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
         return np.asarray(-2 * self._prior * (self.shares * log_chances(eta)).sum(axis=0))

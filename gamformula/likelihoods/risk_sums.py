@@ -202,7 +202,9 @@ class Layer:
         sums = replace(self, design=without_groups(self.design))._sums()
         drifts = self._faced(*self.steps.drifts(*sums)) * risk
         cross = np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
-        among = among_risk_sets(gram.among, groups, self.events.sets, self.steps, risk, self.events.stayers)
+        among = among_risk_sets(
+            gram.among, groups, self.events.sets, self.steps, risk, self.events.stayers
+        )
         return less_products(gram, among, cross, self.steps.mean_products(*sums)), gram.diagonal()
 
 

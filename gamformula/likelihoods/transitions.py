@@ -90,7 +90,7 @@ class MultiState(Likelihood):
         return self.long.nobs
 
     def response(self) -> dict[str, Floats]:
-        plain = Cox(self.follow_up, self.moves.any(axis=0)).response()
+        plain = Cox(self.follow_up, self.moves.sum(axis=0) > 0).response()
         return plain | {"status": np.arange(1.0, len(self.moves) + 1) @ self.moves}
 
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:

@@ -76,14 +76,15 @@ class MultinomKind(ModelKind):
             if (negative := (response.values < 0).any(axis=0)).any():
                 raise GamformulaError(
                     f"The response {label} must hold counts, but is negative in rows "
-                    f"{listing(rows.index[negative])}."
+                    f"{listing(rows.index[np.flatnonzero(negative)])}."
                 )
             trials = response.values.sum(axis=0)
             weights = trials if rows.weights is None else trials * rows.weights
             found = Multinomial(response.values / np.where(trials > 0, trials, 1), weights, trials)
-        if rows.is_whole and len(empty := np.flatnonzero(found.totals == 0)):
+        empty = [repr(own) for own, total in zip(levels, found.totals, strict=True) if not total]
+        if rows.is_whole and empty:
             raise GamformulaError(
-                f"No subject has the level {listing(repr(levels[j]) for j in empty)} of {label}: "
+                f"No subject has the level {listing(empty)} of {label}: "
                 "its counts or weights are all zero. Leave it out, or merge it with another."
             )
         return found

@@ -16,13 +16,14 @@ from gamformula.fitting.model import FittedModel, SummaryLayout
 from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS, Accelerated, time_limits
 from gamformula.likelihoods.base import Likelihood
+from gamformula.models.linear import given
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
 from gamformula.survival.histories import refuse_states
 from gamformula.tools import log_times
 from gamformula.tools.absolute_risk import TYPES, Prognosis, TimeToEventKind, predict_absolute
 from gamformula.tools.adjusted_curves import CURVE_PLOTS
-from gamformula.tools.summary import null_tests, wald_columns
+from gamformula.tools.summary import by_predictor, likelihood_line, null_tests, wald_columns
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class SurvregKind(TimeToEventKind):
     name = "survreg"
     title = "parametric survival model"
     specials = ("strata", "cluster")
+    predictor_keywords = ("dispersion",)
     ratio = "Time ratio"
     null_has_intercept = True
     prediction_types = (
@@ -67,13 +69,25 @@ class SurvregKind(TimeToEventKind):
                 f"survreg models the log of time, which is 0 in rows {listing(rows.index[zero])}. "
                 "Leave them out, or censor them on the left at the first time that could be seen."
             )
-        if rows.strata is not None and not DISTRIBUTIONS[dist].has_scale:
+        models_scale = bool(rows.recipe.predictors)
+        if (models_scale or rows.strata is not None) and not DISTRIBUTIONS[dist].has_scale:
             raise GamformulaError(
-                "strata() gives each group its own scale, but the exponential distribution has "
+                "strata() and dispersion= let the scale vary, but the exponential distribution has "
                 'none. Use dist="weibull", or factor() for a rate in each group.'
             )
+        if models_scale and rows.strata is not None:
+            raise GamformulaError(
+                "strata() and dispersion= both model the scale. Move the groups to dispersion=."
+            )
         cluster = None if rows.cluster is None else rows.cluster.codes
-        likelihood = Accelerated(dist, *time_limits(response), rows.weights, rows.strata, cluster)
+        likelihood = Accelerated(
+            dist,
+            *time_limits(response),
+            rows.weights,
+            rows.strata,
+            cluster,
+            models_scale=models_scale,
+        )
         sides = likelihood.escapes()
         if np.nanmin(sides) == 1 or np.nanmax(sides) == -1:
             raise GamformulaError(
@@ -89,7 +103,10 @@ class SurvregKind(TimeToEventKind):
 
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
         time = Scale(EXPONENTIAL, "Predicted time")
-        return {"response": time, "link": Scale(), "lp": Scale(), "linear": Scale()}
+        found = {"response": time, "link": Scale(), "lp": Scale(), "linear": Scale()}
+        if model.recipe.predictors:
+            found["dispersion"] = Scale(EXPONENTIAL, "Scale", predictor=1)
+        return found
 
     def prognosis(self, model: FittedModel) -> Prognosis:
         return log_times.LogTimePrognosis(model)
@@ -98,6 +115,9 @@ class SurvregKind(TimeToEventKind):
         return [*lines, f"Distribution: {DISTRIBUTIONS[self.dist].title}"]
 
     def summary(self, model: FittedModel) -> SummaryLayout:
+        if model.recipe.predictors:
+            body = by_predictor(model, {"": "Log time", "dispersion": "Log scale"})
+            return SummaryLayout(body=body, closing=[likelihood_line(model)])
         shown, recipe, tests = model.nameable, model.recipe, null_tests(model)
         table = wald_columns(model, shown).set_axis(["Value", "Std. Error", "z", "p"], axis=1)
         if model.is_robust:
@@ -123,6 +143,8 @@ class SurvregKind(TimeToEventKind):
 
 
 def _scale(model: FittedModel) -> Any:
+    if model.recipe.predictors:
+        raise GamformulaError('The scale differs among rows. Use predict(type="dispersion").')
     if model.recipe.strata:
         return pd.Series(np.exp(model.extra), list(model.recipe.strata_levels))
     return float(np.exp(model.extra.sum()))
@@ -161,7 +183,12 @@ class SurvregFit(Fit, kind=SurvregKind):
 
 @with_shared_keywords
 def survreg(
-    formula: str, data: Any, *, dist: str = "weibull", **shared: Unpack[Shared]
+    formula: str,
+    data: Any,
+    *,
+    dist: str = "weibull",
+    dispersion: str | None = None,
+    **shared: Unpack[Shared],
 ) -> SurvregFit:
     """Fit an accelerated failure-time model: log(time) = linear predictor + scale * error.
 
@@ -173,6 +200,8 @@ def survreg(
         `cluster()` brings robust standard errors.
     dist
         The distribution of the times: "weibull", "exponential", "loglogistic" or "lognormal".
+    dispersion
+        A one-sided formula for the log of the scale.
 
     Examples
     --------
@@ -180,4 +209,4 @@ def survreg(
     >>> fit.coef.round(3).to_dict(), round(fit.scale, 3)
     ({'(Intercept)': 2.645, 'karno': 0.035}, 1.022)
     """
-    return fit_formula(SurvregKind(dist), formula, data, shared)
+    return fit_formula(SurvregKind(dist), formula, data, {**shared, **given(dispersion=dispersion)})

@@ -141,7 +141,7 @@ def _write_at_risk(ax: Axes, names: list[str], times: Floats, counts: Floats) ->
     texts = [write("Number at risk", left, 0, fontweight="bold", **place)]
     for k, (name, row) in enumerate(zip(names, np.atleast_2d(counts), strict=True)):
         line = 2 * k + 2 if is_long else k + 1
-        colour = {"color": f"C{k}"} if len(names) > 1 else {}
+        colour: dict[str, Any] = {"color": f"C{k}"} if len(names) > 1 else {}
         texts.append(write(name, left, line - is_long, **colour, **place))
         texts[-1].set_in_layout(not is_long)
         for time, count in zip(times, row, strict=True):

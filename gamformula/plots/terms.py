@@ -128,7 +128,7 @@ def _surface(ax: Axes, picture: Picture, y: Variable, rugs: bool) -> None:
         }
         filled = ax.contourf(x.grid, y.grid, height, 10, **shading)
         lines = ax.contour(x.grid, y.grid, height, filled.levels, colors="black", linewidths=0.8)
-        ax.clabel(lines, lines.levels[::2], fontsize="x-small")
+        ax.clabel(lines, list(lines.levels)[::2], fontsize="x-small")
         ax.figure.colorbar(filled, ax=ax).ax.tick_params(labelsize="small")
     if x.dates:
         marks.date_scale(ax, "x")

@@ -209,7 +209,9 @@ def describe(
     ), inverse
 
 
-def with_bias(curve: FittedCurve, term: SmootherTerm, working: Working, scale: float) -> FittedCurve:
+def with_bias(
+    curve: FittedCurve, term: SmootherTerm, working: Working, scale: float
+) -> FittedCurve:
     """Count the curve's bias, in units of `scale`, among its errors.
 
     The bias is estimated by Tukey's twicing: the smooth of the residuals.

@@ -157,7 +157,7 @@ class Search:
             problem = criterion.unknowns.write(top.problem, moved)
             return criterion.on_quadratic_model(problem, top.theta, local).value
 
-        for which in far:
+        for which in map(int, far):
             logs = self.middle[which] + WAYPOINTS
             *values, last = (value(which, log) for log in [*logs, point[which]])
             dips = [j for j, own in enumerate(values[:-1]) if own < min(values[j + 1], last + 1)]

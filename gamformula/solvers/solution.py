@@ -211,7 +211,9 @@ class Solution:
     def edf_by_parameter(self) -> Floats:
         """Each parameter's share of the trace of the fit."""
         edf = np.zeros(self.posed.size)
-        shrinkage = self.working.ridge * self.inverse.diagonal() if self.working.penalties else 0
+        shrinkage: Floats | int = (
+            self.working.ridge * self.inverse.diagonal() if self.working.penalties else 0
+        )
         if (shape := self.working.shape) is not None:
             shrinkage = shrinkage + edf_lost(shape, self.theta, self.inverse, self.working.ridge)
         edf[self.coordinates.kept] = 1 - shrinkage

@@ -97,7 +97,7 @@ class _Jackknife:
         else:
             height = held(self.surv, 1, self.time.searchsorted([time], "right"))
             effect = self.effect * height * (self.time <= time)
-        return np.bincount(self.units, self.weights * self._changes(effect)[1].sum(0), self.n_units)
+        return sum_by(self.units, self.weights * self._changes(effect)[1].sum(0), self.n_units)
 
     def _changes(self, effect: Floats) -> tuple[Floats, Floats]:
         """The drift, and what each row's entry and exit add to its influence."""

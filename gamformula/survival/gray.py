@@ -28,8 +28,8 @@ def gray_test(rows: GroupedTimes, is_cause: Flags, rho: float = 0.0) -> LogRank:
             else:
                 influence[:, own] = stratum.influence()
     if influence is not None and rows.units is not None:
-        influence = sum_by(rows.units, influence, rows.units.max() + 1)
-        variance = influence @ influence.T
+        by_unit = sum_by(rows.units, influence, rows.units.max() + 1)
+        variance += by_unit @ by_unit.T
     return LogRank.of(observed, expected, variance)
 
 
@@ -58,7 +58,7 @@ class _Stratum:
         events = sum_by(groups * (m + 1) + after, weights * self.ends, k * (m + 1))
         self.events, self.others = events.reshape(2, k, -1)[..., 1:]
         hazard = _ratio(self.events + self.others, self.at_risk)
-        self.surv = np.cumprod(np.where(hazard > 1 - 1e-12, 0, 1 - hazard), axis=1)
+        self.surv = np.where(hazard > 1 - 1e-12, 0, 1 - hazard).cumprod(axis=1)
         self.surv_before = _before(self.surv, 1)
         # How many would be followed at each time if there were no events at all.
         self.uncensored = _ratio(self.at_risk, self.surv_before)

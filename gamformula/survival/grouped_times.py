@@ -56,7 +56,9 @@ class GroupedTimes:
     histories: Histories | None
 
     def take(self, rows: Integers | Flags) -> "GroupedTimes":
-        parts = {name: part[rows] for name, part in vars(self).items() if type(part) is np.ndarray}
+        parts: dict[str, Any] = {
+            name: part[rows] for name, part in vars(self).items() if type(part) is np.ndarray
+        }
         groups = replace(self.groups, codes=self.groups.codes[rows])
         return replace(
             self, groups=groups, histories=self.histories and self.histories.take(rows), **parts

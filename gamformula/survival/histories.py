@@ -43,9 +43,8 @@ class Histories:
     notes: tuple[Note, ...] = ()
 
     def take(self, rows: Integers | Flags) -> "Histories":
-        parts = self.current, self.reached, self.subject, self.continued
-        current, reached, subject, continued = (part[rows] for part in parts)
-        return Histories(self.states, current, reached, subject, continued, self.notes)
+        codes = self.current[rows], self.reached[rows], self.subject[rows]
+        return Histories(self.states, *codes, self.continued[rows], self.notes)
 
     def transitions(self, weights: Floats | None = None) -> Floats:
         """Count the moves from each state to each, and in a last column the subjects censored."""

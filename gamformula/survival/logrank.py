@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
+from gamformula.design.blocks import sum_by
 from gamformula.survival.estimate import running_sums, totals_at_risk
 
 
@@ -90,7 +91,7 @@ def log_rank(
             excess = stress * (np.bincount(cell, tilted[event]) - hazard * at_risk[:m]) / n
             scores = tilted * (observed - expected) - weights * over_follow_up(excess)
             variance[h] = np.bincount(groups, scores, k)
-    totals = (np.bincount(groups, weights * each, k) for each in (observed, expected))
+    totals = (sum_by(groups, weights * each, k) for each in (observed, expected))
     return LogRank.of(next(totals), next(totals), (variance + variance.T) / 2)
 
 

@@ -45,10 +45,10 @@ def tmerge(
     >>> data = {"who": [1, 2], "time": [25, 8], "died": [1, 0]}
     >>> visits = {"who": [1, 1, 2], "day": [0, 10, 0], "dose": [5, 7, 3]}
     >>> gf.tmerge("Surv(time, died) ~ 1", data, visits, id="who", at="day")
-       who  tstart  time  died  episode  dose
-    0    1     0.0  10.0     0        1     5
-    1    1    10.0  25.0     1        2     7
-    2    2     0.0   8.0     0        1     3
+       who  time  died  tstart  episode  dose
+    0    1  10.0     0     0.0        1     5
+    1    1  25.0     1    10.0        2     7
+    2    2   8.0     0     0.0        1     3
     """
     source, dated = Splitting.read(formula, data, env, trusted), without_views(as_frame(changes))
     for name, frame, which in (

@@ -28,6 +28,7 @@ from gamformula.reports.printable import Printable
 from gamformula.reports.summary import Report
 from gamformula.reports.table import Table
 from gamformula.tools.bootstrap_statistics import Measured, OfParameters, Statistic
+from gamformula.tools.correlated_errors import need_likelihood
 
 T = TypeVar("T")
 
@@ -231,6 +232,7 @@ class Bootstrap(Printable):
                 for j in columns
             ]
         elif method == "likelihood":
+            need_likelihood(self._smooth("a profile").model, 'method="likelihood"')
             rises = partial(self._smooth("a profile").rises, columns)
             values = _stacked(self._plan.each(rises, "Profiles"), len(columns)).T
             chances = [np.array([level])] * len(columns)

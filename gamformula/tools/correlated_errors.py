@@ -66,6 +66,7 @@ def qic(model: FittedModel) -> float:
 
 
 def described(model: FittedModel) -> str:
-    """The formula, with any model of the errors."""
-    parts = (model.call.keywords.get(name) for name in ("correlation", "dispersion"))
-    return ", ".join(filter(None, [model.call.formula.text, *parts]))
+    """The formula, with those of further predictors and any model of the errors."""
+    formula, given = model.call.formula, model.call.keywords
+    parts = [given.get("correlation"), None if formula.others else given.get("dispersion")]
+    return ", ".join(filter(None, [formula.whole_text, *parts]))

@@ -141,7 +141,9 @@ class Subjects(Sequence[Any]):
         chances, gradients, variances = whole_curves(
             hazards[..., 0], prognosis.transitions, slopes, spreads
         )
-        by_params = prognosis.model.covariance.of_rows(Design.of_columns(np.vstack(gradients).T))
+        by_params = prognosis.model.covariance.of_rows(
+            Design.of_columns(np.concatenate(list(gradients)).T)
+        )
         errors, found = (
             np.sqrt(variances + by_params.reshape(variances.shape)),
             np.zeros((2, size, len(times))),

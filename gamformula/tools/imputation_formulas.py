@@ -88,7 +88,7 @@ def _texts(given: object) -> list[str]:
     texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if isinstance(given, Mapping) or not all(isinstance(text, str) for text in texts):
         raise GamformulaError('formulas must be a list of formulas, such as ["bmi ~ age + sex"].')
-    return texts
+    return [str(text) for text in texts]
 
 
 def _column_formula(formula: Formula, frame: pd.DataFrame) -> ColumnFormula:

@@ -57,7 +57,8 @@ def _completed(
         if name in names:
             rows, at = np.arange(len(frame)), names.index(name)
             rows[gaps] = sources
-            frame.isetitem(at, frame.iloc[:, at].take(rows).set_axis(frame.index))
+            filled: Any = frame.iloc[:, at].take(rows).set_axis(frame.index)
+            frame.isetitem(at, filled)
     return frame
 
 

@@ -122,6 +122,7 @@ def limits_of(model: FittedModel, quantity: Quantity, level: float, method: str)
                 "Empirical likelihood would take the estimated correlation as known. Use "
                 'method="wald", or bootstrap().'
             )
+        need_likelihood(model, "The search for empirical limits")
         solution = solution_for(model, quantity)
         return empirical_limits(solution, quantity.working(solution), level, model.clusters)
     profiler = profiler_of(model, quantity)

@@ -30,6 +30,18 @@ def _membership(model: FittedModel, rows: NewRows) -> Flags:
     return codes[:, None] == np.arange(len(model.extra))
 
 
+def _location_and_scale(eta: Floats, extra: Floats, member: Flags) -> tuple[Floats, Floats]:
+    return (eta, np.exp(member @ extra)) if eta.ndim == 1 else (eta[0], np.exp(eta[1]))
+
+
+def _slopes(
+    eta: Floats, member: Flags, in_location: Floats, in_log_scale: Floats
+) -> tuple[Floats, Floats]:
+    """Restate two derivatives as those in the linear predictors and in the extra parameters."""
+    in_eta = in_location if eta.ndim == 1 else np.array([in_location, in_log_scale])
+    return in_eta, member * in_log_scale[:, None]
+
+
 def predict_quantiles(
     model: FittedModel, newdata: Any, type: str, wanted: Uncertainty, p: Any = (0.1, 0.9)
 ) -> Any:
@@ -41,8 +53,9 @@ def predict_quantiles(
     latent = DISTRIBUTIONS[model.kind.options["dist"]].latent
 
     def log_quantile(share: float, eta: Floats, extra: Floats, rows: Rows) -> Any:
-        shift = latent.quantile(np.array(share)) * np.exp(member[rows] @ extra)
-        return eta + shift, np.ones(len(eta)), member[rows] * shift[:, None]
+        location, scale = _location_and_scale(eta, extra, member[rows])
+        shift = latent.quantile(np.array(share)) * scale
+        return location + shift, *_slopes(eta, member[rows], np.ones(len(shift)), shift)
 
     linear = replace(
         linear_predictor(model, target.rows),
@@ -64,13 +77,14 @@ class LogTimePrognosis(ParametricPrognosis):
     def cumulative_hazard(self, rows: NewRows, some: Integers) -> CumulativeHazard:
         model, at = self.model, point_at(self.model, rows).take(some)
         latent = DISTRIBUTIONS[model.kind.options["dist"]].latent
-        eta, columns, member = at.eta(), at.design.dense().T, _membership(model, rows)[some]
-        scale = np.exp(member @ model.extra)
+        eta, member = at.eta(), _membership(model, rows)[some]
+        location, scale = _location_and_scale(eta, model.extra, member)
 
         def hazard(time: float) -> tuple[Floats, Floats]:
-            z = (np.log(time) - eta) / scale
+            z = (np.log(time) - location) / scale
             value, slope, _ = latent.tail(z)
-            return -value, slope * np.vstack([columns / scale, member.T * z])
+            in_eta, in_extra = _slopes(eta, member, slope / scale, slope * z)
+            return -value, np.hstack([at.design.scaled(in_eta).dense(), in_extra]).T
 
         return hazard
 
@@ -82,17 +96,17 @@ def derivative_residuals(model: FittedModel, type: str) -> Any:
         return model.data.by_row(matrix, _MATRIX_COLUMNS)
     _, dg, ddg, ds, dds, dsg = matrix.T
     rows = target_of(model, None).rows
-    member = _membership(model, rows)
-    scale = np.exp(member @ model.extra)
+    member, eta = _membership(model, rows), point_at(model, rows).eta()
+    scale = _location_and_scale(eta, model.extra, member)[1]
     pulls = {"ldcase": (dg, ds), "ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}
-    in_eta, in_scale = pulls[type]
-    model_based, in_extra = model.solution.covariance, member * in_scale[:, None]
-    return model.data.by_row(joint_variance(model_based, rows.design, in_eta, in_extra))
+    slopes = _slopes(eta, member, *pulls[type])
+    return model.data.by_row(joint_variance(model.solution.covariance, rows.design, *slopes))
 
 
 def hazard_ratios(model: FittedModel, level: float, method: str) -> Table:
     """Give a Weibull or exponential model in its proportional-hazards form."""
-    if model.kind.options["dist"] not in ("weibull", "exponential") or len(model.extra) > 1:
+    has_one_scale = len(model.extra) <= 1 and not model.recipe.predictors
+    if model.kind.options["dist"] not in ("weibull", "exponential") or not has_one_scale:
         raise GamformulaError(
             "Hazards are proportional only under the Weibull or exponential distribution, with "
             "one scale for all rows. tidy(exponentiate=True) gives ratios of times."

@@ -78,6 +78,16 @@ def _check_same_likelihood(fits: Sequence[FittedModel]) -> None:
                 f"Fit 1 is {ours} and fit {number} is {theirs}, so no test compares them. "
                 "Use gf.compare() to set them side by side."
             )
+        own = [{p.name for p in each.recipe.predictors} - {""} for each in (first, fit)]
+        differ = first.conventions.models_mean != fit.conventions.models_mean
+        if parts := sorted((own[0] ^ own[1]) - (set() if differ else {"dispersion"})):
+            advice = "Compare them by gf.compare()"
+            if parts == ["dispersion"]:
+                advice = 'Give the other dispersion="~ 1"'
+            raise GamformulaError(
+                f"Only one of fits 1 and {number} has a model for {listing(parts)}, so no test "
+                f"compares them. {advice}."
+            )
         groups = [each.solution.posed.likelihood.centring_groups() for each in (first, fit)]
         n_rows = first.solution.posed.design.n_rows
         if (_partition(groups[0], n_rows) != _partition(groups[1], n_rows)).any():
@@ -170,7 +180,9 @@ def anova(
             for small, large in pairs
         ]
         frame = frame.iloc[:, :-1].assign(**{"Pr(Boot)": [np.nan, *found]})
-    models = (f"Model {number}: {fit.call.formula.text}" for number, fit in enumerate(fits, 1))
+    models = (
+        f"Model {number}: {fit.call.formula.whole_text}" for number, fit in enumerate(fits, 1)
+    )
     held = dict.fromkeys(
         line for small, large in pairs for line in held_lines(large, small.solution)
     )

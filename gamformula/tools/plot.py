@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -278,7 +278,7 @@ def _kaplan_meier(
     formula = f"Surv({', '.join(frame.columns[:-1])}) ~ group"
     curves = survfit(formula, frame, weights=weights, trusted=False)
     names = (labels[int(group.removeprefix("group="))] for group in curves.groups)
-    return replace(curves, groups=tuple(names))
+    return cast(SurvivalCurves, replace(curves, groups=tuple(names)))
 
 
 _PLOTS: dict[str, Any] = {

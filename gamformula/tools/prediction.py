@@ -375,7 +375,8 @@ def on_scale(model: FittedModel, rows: NewRows, scale: Scale) -> dict[str | None
         model, rows, column_means(model) if model.conventions.partial else None
     )
     linear = replace(linear, transform=scale.transform)
-    measures: Mapping[Any, Measure | None] = scale.measures or {None: None}
+    whole: Mapping[Any, Measure | None] = {None: None}
+    measures = scale.measures or whole
     return {name: measured(linear, own, scale.predictor) for name, own in measures.items()}
 
 

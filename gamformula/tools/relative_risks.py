@@ -83,7 +83,7 @@ def predict_relative(
     check_normal(model, wanted)
     found = linear_predictor(model, target.rows)
     found = replace(found, transform=EXPONENTIAL) if type == "risk" else found
-    names = [own.name for own in model.recipe.predictors] or [None]
+    names: list[Any] = [own.name for own in model.recipe.predictors] or [None]
     return tabulate(target, dict(zip(names, each_predictor(found), strict=True)), wanted)
 
 

@@ -14,7 +14,7 @@ from gamformula.design.evaluate import evaluate, with_lags
 from gamformula.design.frames import is_data
 from gamformula.design.operands import take
 from gamformula.design.term import Term
-from gamformula.design.values import Factor, Matrix, Value
+from gamformula.design.values import Factor, Matrix, Surv, Value
 from gamformula.fitting.call import ModelCall, is_grouping
 from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.error_models import CorrelationCall, is_weight_matrix
@@ -164,13 +164,22 @@ class FittedRows:
 
     def _with_response(self, likelihood: Likelihood) -> "FittedRows":
         columns = response_columns(self.model.data.rows, likelihood)
-        response = _RESPONSES.get(tuple(columns), "{}").format(*(PREFIX + key for key in columns))
+        names = [Name(PREFIX + key).label for key in columns]
+        if tuple(columns) in _RESPONSES or len(columns) == 1:
+            response = _RESPONSES.get(tuple(columns), "{}").format(*names)
+        else:
+            named = (
+                f"{Name(key).label} = {name}" for key, name in zip(columns, names, strict=True)
+            )
+            response = f"cbind({', '.join(named)})"
         formula = update_formula(self.call.formula, f"{response} ~ .")
         frame = self.frame.assign(**{PREFIX + key: values for key, values in columns.items()})
         return replace(self, call=replace(self.call, formula=formula), frame=frame)
 
     def with_fixed_response(self) -> "FittedRows":
         """Write the response out, so that one such as `scale(y)` is not learnt again."""
+        if isinstance(given := self.model.data.rows.response, Surv) and given.levels:
+            return self  # A likelihood keeps its own cause alone, not the factor of events.
         return self._with_response(self.model.solution.posed.likelihood)
 
     def _posed(self, resample: Resample) -> tuple[ModelCall, Dataset]:

@@ -84,7 +84,8 @@ def summed_pictures(model: FittedModel, terms: Any, residuals: bool) -> list[Pic
         groups = [own for own in wanted if not any(set(own) < set(other) for other in wanted)]
     else:
         groups = [tuple(sorted(n.strip() for n in str(name).split(":"))) for name in terms]
-    if not all(group and set(group) <= known.keys() for group in groups) or recipe.memory.obstacles:
+    is_plain = not (recipe.memory.obstacles or recipe.predictors)
+    if not (is_plain and all(group and set(group) <= known.keys() for group in groups)):
         return []
     found = []
     for group in groups:

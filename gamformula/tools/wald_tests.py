@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _bends(model: FittedModel, label: str) -> Floats:
 
     recipe, found = model.recipe, [np.empty((0, len(model.params)))]
     for term in (t for t in recipe.terms if t.label in recipe.copies.get(label, [label])):
-        spans = [np.eye(1)]
+        spans: list[Any] = [np.eye(1)]
         for coding in getattr(term, "codings", ()):
             line = straight_line(coding.node, recipe.memory, coding.width)
             spans.append(np.eye(coding.width) if line is None else line[None])

@@ -66,7 +66,8 @@ def check(text):
             return False
         whole = made.design.dense()
         assert np.isfinite(whole).all() and whole.shape[1] == len(made.recipe.names), text
-        if not made.recipe.memory.obstacles:
+        # A lag reads the rows before its own.
+        if not made.recipe.memory.obstacles and "lag(" not in text:
             for some in (slice(None, None, -3), slice(-1, None), slice(0, 0)):
                 rows = FRAME.iloc[made.rows[some]]
                 new = made.recipe.replay(rows, Environment(), response=True, strata=True)

@@ -6,11 +6,12 @@ itself, against definitions and SciPy's densities.
 
 import inspect
 import pkgutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from importlib import import_module
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from likelihoods.test_accelerated_and_ordinal import CASES as LATENT_CASES
 from likelihoods.test_accelerated_and_ordinal import example as latent_example
@@ -24,13 +25,17 @@ import gamformula as gf
 from gamformula import likelihoods
 from gamformula.design.correlation import Autoregressive, Exchangeable, Unstructured
 from gamformula.design.matrix import Design
+from gamformula.fit import model_of
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.conditional import Conditional
 from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
-from gamformula.likelihoods.firth import Firth
+from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.fine_gray import CauseSpecific
+from gamformula.likelihoods.firth import Firth, FirthCauseSpecific, FirthConditional, FirthCox
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
 from gamformula.likelihoods.negative_binomial import NegativeBinomial
+from gamformula.likelihoods.quantile import CheckLoss
 
 
 @dataclass
@@ -138,9 +143,57 @@ def correlated_cases():
         yield f"{kind.__name__} {type(pattern).__name__}", Case(own, at, by_weight=False)
 
 
+def fitted_cases():
+    """Likelihoods as their fitting functions pose them, a little away from the estimate."""
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame(rng.uniform(-1, 1, (60, 2)), columns=["x", "z"])
+    data = data.assign(y=rng.standard_t(3, 60), share=rng.beta(2, 3, 60), level=rng.choice(3, 60))
+    data = data.assign(count=rng.negative_binomial(3, 0.4, 60) * (rng.random(60) < 0.7))
+    data = data.assign(time=rng.gamma(2, size=60).round(1) + 0.1, set=np.arange(60) // 3)
+    data = data.assign(w=rng.integers(1, 4, 60), first=np.arange(60) % 3 == 0)
+    spread, counts = {"dispersion": "~ z"}, ["poisson", "negative_binomial"]
+    causes, death = "Surv(time, factor(level))", "Surv(time, level > 0)"
+    models = {
+        "normal spread": (gf.glm, "y", spread),
+        "gamma spread": (gf.glm, "time", spread | {"family": gf.gamma("log")}),
+        "theta spread": (gf.glm, "count", spread | {"family": "negative_binomial"}),
+        "t": (gf.glm, "y", {"family": "t"}),
+        "beta": (gf.glm, "share", {"family": "beta"}),
+        "beta spread": (gf.glm, "share", spread | {"family": gf.beta("probit")}),
+        "tweedie power": (gf.glm, "I(time * (count > 0))", {"family": gf.tweedie(None)}),
+        **{
+            f"{family} {part}": (gf.glm, "count", {"family": family, part: "~ z"})
+            for family, part in product(counts, ["zero", "hurdle"])
+        },
+        "multinomial": (gf.multinom, "factor(level)", {}),
+        "quantile": (gf.rq, "y", {"tau": 0.3}),
+        "survreg spread": (gf.survreg, death, spread),
+        "one cause": (gf.coxph, causes, {"cause": "1"}),
+        "fine-gray": (gf.crr, causes, {"cause": "1"}),
+        "transitions": (gf.coxph, causes, {}),
+        "firth cox": (gf.coxph, death, {"firth": True}),
+        "firth cause": (gf.coxph, causes, {"cause": "1", "firth": True}),
+        "firth matched": (gf.clogit, "first", {"firth": True, "weights": None}),
+    }
+    plain = {FirthCox: Cox, FirthCauseSpecific: CauseSpecific, FirthConditional: Conditional}
+    for name, (function, response, keywords) in models.items():
+        formula = f"{response} ~ x + z" + " + strata(set)" * (function is gf.clogit)
+        solution = model_of(function(formula, data, **{"weights": "w"} | keywords)).solution
+        own, at = solution.working.likelihood, solution.at
+        if isinstance(own, CheckLoss):
+            own = replace(own, width=0.5)
+        offset = rng.uniform(-0.01, 0.01, at.design.eta_shape)
+        at = Point(at.design, offset, at.params + rng.uniform(-0.01, 0.01, len(at.params)))
+        kind, unpenalised = plain.get(type(own)), None
+        if kind is not None:
+            unpenalised = kind(**{each.name: getattr(own, each.name) for each in fields(own)})
+        by_weight = name.endswith(("zero", "hurdle", "multinomial", "quantile", "survreg spread"))
+        yield name, Case(own, at, unpenalised, by_weight=by_weight)
+
+
 with np.errstate(all="ignore"):
     CASES = dict([*glm_cases(), *latent_cases(), *matched_cases(), *cox_cases(), *hazard_cases()])
-    CASES |= dict(correlated_cases())
+    CASES |= dict([*correlated_cases(), *fitted_cases()])
 CLOSE = {"rtol": 1e-7, "atol": 1e-7}
 
 
@@ -183,17 +236,25 @@ def test_working_values(case):
     at, own = case.at, case.plain.observed()
     found = own.working(at)
     assert_allclose(case.likelihood.working(at).score, found.score)
-    gradient = slope(lambda o: value(own, replace(at, offset=o)), at.offset, 2e-6)
-    assert_allclose(found.score, gradient, **CLOSE)
-    hessian = slope(lambda o: own.working(replace(at, offset=o)).score, at.offset, 2e-6)
-    assert_allclose(found.weight, np.maximum(-hessian.diagonal(), 0), **CLOSE)
+
+    def moved(offset):
+        return replace(at, offset=offset.reshape(at.offset.shape))
+
+    gradient = slope(lambda o: value(own, moved(o)), at.offset.ravel(), 2e-6)
+    assert_allclose(found.score.ravel(), gradient, **CLOSE)
+    hessian = slope(lambda o: own.working(moved(o)).score.ravel(), at.offset.ravel(), 2e-6)
+    if isinstance(own, CheckLoss):
+        return  # Its weights are the density of the response, not the curvature of the loss.
+    assert_allclose(found.weight.ravel(), np.maximum(-hessian.diagonal(), 0), **CLOSE)
 
 
 def test_row_scores(case):
     at, own = case.at, case.plain
     found = case.likelihood.row_scores(at)
     assert_allclose(found.sum(axis=0), own.evaluate(at).score, atol=1e-9)
-    assert_allclose(case.likelihood.score_products(at, 1.0, None), found.T @ found, atol=1e-9)
+    # A quantile's lone rows use the known variance of a sign in place of its square.
+    alone = np.arange(len(found)) if isinstance(own, CheckLoss) else None
+    assert_allclose(case.likelihood.score_products(at, 1.0, alone), found.T @ found, atol=1e-9)
     if case.by_weight:
         prior = np.ones(len(found)) if own.weights is None else own.weights
 

@@ -147,7 +147,10 @@ def test_estimates_that_do_not_exist_warn(veteran):
         (lambda d: gf.survreg("Surv(time - 1, status) ~ karno", d), "rows 76, 84"),
         (lambda d: gf.survreg(KARNO, d.assign(status=0)), "no events"),
         (lambda d: gf.survreg(KARNO, d, dist="gamma"), "lognormal"),
-        (lambda d: gf.survreg(KARNO + " + strata(trt)", d, dist="exponential"), "own scale"),
+        (
+            lambda d: gf.survreg(KARNO + " + strata(trt)", d, dist="exponential"),
+            "let the scale vary",
+        ),
         (lambda d: gf.survreg(KARNO, d, dist="lognormal").hazard_ratios(), "Weibull"),
         (lambda d: gf.survreg(KARNO, d).predict(p=0.5), "quantile"),
         (lambda d: gf.survreg(KARNO, d).predict(type="quantile", p=50), "between 0 and 1"),

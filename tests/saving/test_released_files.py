@@ -22,10 +22,14 @@ recorded = cache(saved_answers.read)
 TERM_TESTS = {"refit: drop1", "refit: anova", "refit: add1"}
 CORRECTED = {
     # Tests beside a smooth had fractional degrees of freedom, and ignored its penalty.
+    # The AIC ignored that the smoothness was chosen.
     **{
-        f"format-1/{name}": TERM_TESTS
-        for name in ("default-cyclic", "default-knots", "default-tensor", "local-likelihood")
+        f"format-1/{name}": {*TERM_TESTS, "refit: update"}
+        for name in ("default-cyclic", "default-knots", "default-tensor")
     },
+    "format-1/local-likelihood": TERM_TESTS,
+    # A contrast of infinite estimates gave no warning.
+    "format-1/separated": {"contrast x", "ratio x", "contrast z", "ratio z"},
     # The Tweedie likelihood was not at its best dispersion, and the power was not printed.
     "format-1/glm-with-gaps": {"repr", "refit: update", "refit: drop1", "refit: add1"},
     # The grid was too coarse for so rough a curve.

@@ -79,7 +79,7 @@ def test_the_cases_reach_every_kind_of_fit():
         return {each for child in parent.__subclasses__() for each in (child, *descendants(child))}
 
     built_in = {each for each in descendants(gf.Fit) if each.__module__.startswith("gamformula")}
-    abstract = {gf.AdaptiveFit, *gf.CoxFit.__bases__}
+    abstract = {gf.AdaptiveFit, *gf.CoxFit.__mro__[1:]}
     assert {type(fitted(name)[0]) for name in CASES} == built_in - abstract
 
 
@@ -140,7 +140,7 @@ def test_curves_effects_and_plots_need_no_rows(path):
     ids=str,
 )
 def test_built_in_families_need_no_env(family, path):
-    fit = gf.glm("hp ~ am", CARS, family=family)
+    fit = gf.glm("I(hp / 400) ~ am" if family == "beta" else "hp ~ am", CARS, family=family)
     back = again(fit, path)
     assert repr(back.family) == repr(fit.family)
     assert back.predict(CARS, "response").equals(fit.predict(CARS, "response"))

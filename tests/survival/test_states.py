@@ -69,7 +69,8 @@ def test_curves_agree_with_r(r):
     ]
     answers = r(
         f"lapply(list({', '.join(calls)}), function(m) c(states = list(m$states), "
-        "moves = list(unclass(m$transitions)), mean = list(summary(m, rmean = 6)$table[, 'rmean']),"
+        "moves = list(unclass(m$transitions)), first = list(m$p0), "
+        "mean = list(summary(m, rmean = 6)$table[, 'rmean']),"
         "summary(m, times = c(4.5, 6))[c('n.risk', 'pstate', 'std.err', 'lower', 'upper')]))",
         **frames,
     )
@@ -83,7 +84,11 @@ def test_curves_agree_with_r(r):
                 known = np.isfinite(expected)
                 found = own[column.replace(".", "_")][known]
                 assert_allclose(found, expected[known], atol=1e-7, err_msg=f"{call} {column}")
-            expected = np.reshape(answer["mean"], (len(curves.states), -1))[j]
+            spent = np.reshape(answer["mean"], (len(curves.states), -1))
+            expected = spent[j]
+            if "istate" in keywords and name == "level":
+                # R leaves out the time before the first move, so its means do not sum to 6.
+                expected = expected + answer["first"][j] * (6 - spent.sum())
             assert_allclose(means["mean"][means["state"] == state], expected, err_msg=call)
         if "weights" not in keywords and "start_time" not in keywords:
             moves = np.array(answer["moves"])

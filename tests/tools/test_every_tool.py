@@ -4,6 +4,7 @@ import pickle
 import sys
 import types
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,15 @@ def study():
         "set": np.arange(N) // 3,
         "case": (race == race.max(axis=1, keepdims=True)).ravel().astype(int),
     }
+    share = 1 / (1 + np.exp(-eta / 2))
+    other = rng.exponential(3, N)
+    columns |= {
+        "share": rng.beta(8 * share, 8 * (1 - share)),
+        "heavy": eta + rng.standard_t(3, N),
+        "zeros": rng.poisson(np.exp(1.2 + eta / 3)) * (rng.random(N) < 0.75),
+        "first": np.minimum(columns["time"], other.round(2) + 0.01),
+        "cause": np.where(other < columns["time"], 1, 2 * columns["status"]),
+    }
     return pd.DataFrame(columns, index=np.arange(N) * 2 + 1)
 
 
@@ -55,6 +65,7 @@ def from_the_manual(function):
 
 
 TIME = "Surv(time, status)"
+CAUSES = "Surv(first, factor(cause))"
 SEARCH = {"keep": "x", "max_size": 4}
 KINDS = {
     "lm": ("lm", "y ~ x + ns(z, 2)", {}),
@@ -76,6 +87,18 @@ KINDS = {
     "polr": ("polr", "band ~ x + ns(z, 2)", {}),
     "gls": ("gls", "y ~ x + z", {"correlation": "exchangeable(set)", "dispersion": "~ w"}),
     "gee": ("gee", "binary ~ x + z", {"family": "binomial", "correlation": "exchangeable(set)"}),
+    "beta": ("glm", "share ~ x + s(z, 3)", {"family": "beta"}),
+    "t errors": ("glm", "heavy ~ x + z", {"family": "t"}),
+    "spread": ("gam", "y ~ x + s(z, 3)", {"dispersion": "~ z"}),
+    "extra zeros": ("glm", "zeros ~ x + s(z, 3)", {"family": "poisson", "zero": "~ z"}),
+    "hurdle": ("glm", "zeros ~ x + z", {"family": "poisson", "hurdle": "~ z"}),
+    "survreg spread": ("survreg", f"{TIME} ~ x + s(z, 2)", {"dispersion": "~ z"}),
+    "multinom": ("multinom", "band ~ x + s(z, 2)", {}),
+    "rq": ("rq", "y ~ x + ns(z, 2)", {}),
+    "smooth rq": ("rq", "y ~ x + s(z, k = 5)", {}),
+    "crr": ("crr", f"{CAUSES} ~ x + s(z, 2)", {"cause": "2"}),
+    "one cause": ("coxph", f"{CAUSES} ~ x + z", {"cause": "2"}),
+    "transitions": ("coxph", f"{CAUSES} ~ x + s(z, 2)", {}),
     "from the manual": ("logistic_errors", "y ~ x + s(z, 3)", {}),
     "adaptive": ("adaptive", "y ~ z", SEARCH),
     "adaptive cox": ("adaptive", f"{TIME} ~ z", SEARCH),
@@ -85,6 +108,9 @@ KINDS = {
 ADAPTIVE = [kind for kind in KINDS if kind.startswith(("adaptive", "hare"))]
 NO_ERRORS = ["logistic", "firth", "spline", "clogit", "survreg", "polr", "hare", "from the manual"]
 NO_ERRORS += ["adaptive clogit", *(kind for kind in KINDS if kind.endswith("cox"))]
+CAUSAL, QUANTILES = ["crr", "one cause", "transitions"], ["rq", "smooth rq"]
+NO_ERRORS += ["beta", "t errors", "spread", "extra zeros", "hurdle", "survreg spread", "multinom"]
+NO_ERRORS += CAUSAL + QUANTILES
 
 # The pairs that have no meaning, and what the error must say. docs/model-selection.md lists them.
 MEANINGLESS = {
@@ -98,6 +124,11 @@ MEANINGLESS = {
     **{(kind, "empirical"): "correlation as known" for kind in ("gls", "gee")},
     **{("gee", name): "needs a likelihood" for name in ("profile", "step", "bootstrap_test")},
     **{("gee", name): "no joint distribution" for name in ("simulate", "parametric_bootstrap")},
+    **dict.fromkeys(product(CAUSAL + QUANTILES, ["simulate", "parametric_bootstrap"]), '"pairs"'),
+    **dict.fromkeys(product(CAUSAL, ["bootstrap_test"]), '"pairs"'),
+    **dict.fromkeys(
+        product(QUANTILES, ["profile", "empirical", "bootstrap_test"]), "needs a likelihood"
+    ),
 }
 TOOLS = {}
 
@@ -113,12 +144,17 @@ def tool(check):
     return check
 
 
+def label(fit):
+    """That of x's coefficient; where each level or transition has one, of the last."""
+    return next(name for name in ("x", "c:x", "x_1:3") if name in fit.coef)
+
+
 def p_value(table, row):
     return table.filter(like="Pr(").loc[row].item()
 
 
 def assert_near_wald(fit, limits, slack):
-    low, high = (np.ravel(limits) - fit.coef["x"]) / fit.se["x"] / 1.96
+    low, high = (np.ravel(limits) - fit.coef[label(fit)]) / fit.se[label(fit)] / 1.96
     assert 1 / slack < -low < slack
     assert 1 / slack < high < slack
 
@@ -133,7 +169,7 @@ def anova(fit):
 def drop1(fit):
     table = fit.drop1()
     assert list(table.index) == ["<none>", *fit.terms]
-    assert table.loc["x", "Df"] == pytest.approx(1, abs=0.2)
+    assert table.loc["x", "Df"] == pytest.approx(1 if label(fit) == "x" else 2, abs=0.2)
     assert p_value(table, "x") < 0.01
 
 
@@ -152,28 +188,30 @@ def update(fit):
 
 @tool
 def confint(fit):
-    assert_near_wald(fit, fit.confint("x"), 1.2)
-    assert_allclose(fit.confint(of="2 * x"), 2 * fit.confint("x"), rtol=1e-3)
+    assert_near_wald(fit, fit.confint(label(fit)), 1.2)
+    assert_allclose(fit.confint(of=f"2 * `{label(fit)}`"), 2 * fit.confint(label(fit)), rtol=1e-3)
 
 
 @tool
 def empirical(fit):
-    assert_near_wald(fit, fit.confint("x", method="empirical"), 1.6)
+    assert_near_wald(fit, fit.confint(label(fit), method="empirical"), 1.6)
 
 
 @tool
 def profile(fit):
-    if model_of(fit).is_robust and not isinstance(fit, gf.GeeFit):
+    if model_of(fit).is_robust and not isinstance(fit, gf.GeeFit | gf.RqFit):
         with pytest.warns(gf.GamformulaWarning, match="ignores the robust"):
-            assert len(fit.profile("x"))
+            assert len(fit.profile(label(fit)))
         return
-    z = fit.profile("x", at=fit.confint("x").iloc[0])["z"]
+    z = fit.profile(label(fit), at=fit.confint(label(fit)).iloc[0])["z"]
     assert_allclose(z, [-1.96, 1.96], atol=0.02)
 
 
 @tool
 def wald_test(fit):
-    assert fit.wald_test("x = 0").statistic == pytest.approx((fit.coef["x"] / fit.se["x"]) ** 2)
+    assert fit.wald_test(f"`{label(fit)}` = 0").statistic == pytest.approx(
+        (fit.coef[label(fit)] / fit.se[label(fit)]) ** 2
+    )
 
 
 @tool
@@ -181,8 +219,9 @@ def predict(fit):
     rows = study().iloc[:20]
     own, again = fit.predict(type="link").iloc[:20], fit.predict(rows, type="link", se_fit=True)
     assert_allclose(again["fit"], own, atol=1e-6)
-    assert (again["se_fit"] > 0).all()
-    assert list(fit.predict(rows, type="terms").columns) == fit.terms
+    assert (again["se_fit"] > 0).all(axis=None)
+    terms = list(fit.predict(rows, type="terms").columns)
+    assert terms == fit.terms if label(fit) == "x" else len(terms) == 2 * len(fit.terms)
 
 
 @tool
@@ -195,13 +234,13 @@ def by_row(fit):
 
 @tool
 def dfbeta(fit):
-    assert 0.5 < np.linalg.norm(fit.dfbeta()["x"]) / fit.se["x"] < 2
+    assert 0.5 < np.linalg.norm(fit.dfbeta()[label(fit)]) / fit.se[label(fit)] < 2
 
 
 @tool
 def robust(fit):
-    assert 0.6 < fit.robust().se["x"] / fit.se["x"] < 1.6
-    assert 0.6 < fit.robust(cluster="set").se["x"] / fit.se["x"] < 1.6
+    assert 0.6 < fit.robust().se[label(fit)] / fit.se[label(fit)] < 1.6
+    assert 0.6 < fit.robust(cluster="set").se[label(fit)] / fit.se[label(fit)] < 1.6
 
 
 @tool
@@ -211,9 +250,9 @@ def vif(fit):
 
 @tool
 def reports(fit):
-    assert_allclose(fit.tidy().set_index("term").loc["x", "estimate"], fit.coef["x"])
+    assert_allclose(fit.tidy().set_index("term").loc[label(fit), "estimate"], fit.coef[label(fit)])
     assert fit.glance()["deviance"].item() == fit.deviance
-    assert fit.summary().coefficients.loc["x"].iloc[0] == fit.coef["x"]
+    assert fit.summary().coefficients.loc[label(fit)].iloc[0] == fit.coef[label(fit)]
     assert fit.formula in " ".join(repr(fit).split())
 
 
@@ -221,7 +260,7 @@ def reports(fit):
 def effects(fit):
     given = {"time": 1.0} if "time" in fit.formula.partition("~")[2] else None
     line = fit.effects("x", at=[0, 1], type="link", given=given)["fit"]
-    assert line.iloc[1] - line.iloc[0] == pytest.approx(fit.coef["x"])
+    assert line.iloc[-1] - line.iloc[-1 - len(line) // 2] == pytest.approx(fit.coef[label(fit)])
 
 
 @tool
@@ -231,15 +270,15 @@ def storage(fit):
 
 
 def slope(fit):
-    return fit.coef["x"]
+    return fit.coef[label(fit)]
 
 
 def assert_spread(fit, kind):
     found = fit.bootstrap(16, kind=kind, statistic=slope, seed=1)
     assert found.failed == 0
-    assert 0.4 < found.se.item() / fit.se["x"] < 2.5
+    assert 0.4 < found.se.item() / fit.se[label(fit)] < 2.5
     if not model_of(fit).call.search:
-        direct = fit.bootstrap(4, kind=kind, seed=1).replicates["x"]
+        direct = fit.bootstrap(4, kind=kind, seed=1).replicates[label(fit)]
         assert_allclose(found.replicates["statistic"].iloc[:4], direct)
 
 
@@ -261,11 +300,11 @@ def residual_bootstrap(fit):
 
 @tool
 def bootstrap_pivots(fit):
-    found = fit.bootstrap(39, statistic="x", seed=1)
+    found = fit.bootstrap(39, statistic=label(fit), seed=1)
     methods = ["normal", "basic", "percentile", "studentized", "bca", "likelihood"]
-    for method in methods[:-1] if isinstance(fit, gf.GeeFit) else methods:
+    for method in methods[:-1] if isinstance(fit, gf.GeeFit | gf.RqFit) else methods:
         width = np.ptp(found.confint(level=0.5, method=method).to_numpy())
-        assert 0.4 < width / (2 * 0.674 * fit.se["x"]) < 2.5
+        assert 0.4 < width / (2 * 0.674 * fit.se[label(fit)]) < 2.5
 
 
 @tool
@@ -287,7 +326,8 @@ def cross_validate(fit):
     own, without = (each.cross_validate(3, seed=1) for each in (fit, fit.update(". ~ . - x")))
     assert own.splits["n"].sum() == N
     assert own.loss < without.loss
-    assert 0.55 < fit.cross_validate(3, loss="concordance", seed=1).loss < 0.9
+    if not isinstance(fit, gf.MultinomFit):
+        assert 0.55 < fit.cross_validate(3, loss="concordance", seed=1).loss < 0.9
     assert np.isfinite(fit.cross_validate(kind="bootstrap", repeats=2, seed=1).se)
 
 
@@ -302,7 +342,7 @@ def step(fit):
 @tool
 def compare(fit):
     table = gf.compare(fit.update(". ~ . - x"), fit, folds=None)
-    assert_allclose(table.loc["x"], [np.nan, fit.coef["x"]])
+    assert_allclose(table.loc[label(fit)], [np.nan, fit.coef[label(fit)]])
     assert table.loc["deviance"].diff().iloc[1] < 0
 
 
