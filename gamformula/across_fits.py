@@ -1,13 +1,15 @@
 """The functions that take several fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gamformula.errors import GamformulaError
 from gamformula.fit import Fit, model_of
 from gamformula.inference.repetition import Seed
+from gamformula.reports.paper import PaperTable
 from gamformula.reports.table import Table
 from gamformula.tools import nested_fits, side_by_side
+from gamformula.tools.regression_table import regression_table as fits_as_table
 
 
 def anova(
@@ -75,3 +77,44 @@ def compare(
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise GamformulaError("compare takes one or more fits, as in gf.compare(first, second).")
     return side_by_side.compare([*map(model_of, fits)], names, folds, loss, groups, seed, n_jobs)
+
+
+def regression_table(
+    *fits: Fit,
+    names: Sequence[str] | None = None,
+    exponentiate: bool | None = None,
+    labels: Mapping[str, str] | None = None,
+    crude: bool = False,
+    level: float = 0.95,
+    method: str | None = None,
+    digits: int | None = None,
+) -> PaperTable:
+    """Set the estimates of fits side by side, with reference levels, counts and a footnote.
+
+    Parameters
+    ----------
+    names
+        The heading of each column.
+    exponentiate
+        Whether to give ratios. By default, where they have a meaning.
+    labels
+        Names for variables and levels, as in `{"sex": "Sex", "sex=F": "Women"}`.
+    crude
+        Whether to begin with a column in which each main effect of the first fit stands alone,
+        on that fit's rows and with its strata, offsets and random effects.
+    level, method
+        As in `confint`.
+    digits
+        The decimals. By default two, and more for a narrow interval.
+
+    Examples
+    --------
+    >>> births = gf.datasets.load("birthwt")
+    >>> fit = gf.glm("low ~ smoke + factor(race)", births, family="binomial")
+    >>> gf.regression_table(fit, crude=True).table.iloc[0].tolist()
+    ['2.02 (1.08 to 3.80)', '0.028', '3.05 (1.51 to 6.46)', '0.003']
+    """
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise GamformulaError("regression_table takes one or more fits, one after the other.")
+    options = names, exponentiate, labels, bool(crude), level, method, digits
+    return fits_as_table([*map(model_of, fits)], *options)

@@ -31,13 +31,16 @@ from gamformula.tools import (
     random_effects,
     resampling,
     robust,
+    scoring,
     slopes,
     smooth_checks,
     smoothness,
     stepwise,
+    subgroups,
     summary,
     term_tests,
     update,
+    validation,
 )
 from gamformula.tools.bootstrap_result import Bootstrap
 from gamformula.tools.correlated_errors import correlation
@@ -1121,6 +1124,79 @@ class Fit(Printable):
             self._model, folds, loss, repeats, groups, seed, kind, n_jobs
         )
 
+    def subgroups(
+        self,
+        treatment: str,
+        by: str | Sequence[str],
+        *,
+        exponentiate: bool | None = None,
+        level: float = 0.95,
+        labels: Mapping[str, str] | None = None,
+    ) -> Table:
+        """Estimate a treatment's effect within subgroups, and test whether it differs among them.
+
+        Parameters
+        ----------
+        treatment
+            A column that is a term of the model. Each level is compared with the first.
+        by
+            Columns or expressions. Each is added to the model in turn, with its interaction.
+        exponentiate
+            Whether to give ratios. By default, where they have a meaning.
+        labels
+            Names for variables and levels, as in `{"sex": "Sex", "sex=F": "Women"}`.
+
+        Examples
+        --------
+        >>> fit = gf.coxph("Surv(time, status) ~ sex", gf.datasets.load("lung"))
+        >>> fit.subgroups("sex", "age > 65")["n"].tolist()
+        [228, 136, 92]
+        """
+        return subgroups.subgroups(self._model, treatment, by, exponentiate, level, labels)
+
+    def score(self, newdata: Any = None, times: Any = None, *, level: float = 0.95) -> Table:
+        """Measure how well the fit predicts new rows, which must have the response.
+
+        Parameters
+        ----------
+        times
+            For a survival fit: when the risks are checked, for `brier` and `intercept`.
+
+        Returns
+        -------
+        Table
+            `estimate`, `lwr` and `upr` of those of `concordance`, `brier`, the calibration `slope`
+            and `intercept`, and `deviance` for each row, that suit the model.
+
+        Examples
+        --------
+        >>> births = gf.datasets.load("birthwt")
+        >>> fit = gf.glm("low ~ lwt + smoke", births[::2], family="binomial")
+        >>> list(fit.score(births[1::2]).index)
+        ['concordance', 'brier', 'slope', 'intercept', 'deviance']
+        """
+        return scoring.score(self._model, newdata, times, level)
+
+    def validate(
+        self, n: int = 200, seed: Seed = None, times: Any = None, *, n_jobs: int | None = None
+    ) -> Table:
+        """Estimate, from `n` bootstrap resamples, how the fit would `score` on new subjects.
+
+        Each resample learns its knots and smoothness again, and repeats any search and `step`.
+
+        Returns
+        -------
+        Table
+            The rows of `score`: `apparent` on the fitted rows, its `optimism`, and `corrected`.
+
+        Examples
+        --------
+        >>> fit = gf.glm("low ~ age + lwt + smoke", gf.datasets.load("birthwt"), family="binomial")
+        >>> bool(fit.validate(40, seed=1).loc["slope", "corrected"] < 1)
+        True
+        """
+        return validation.validate(self._model, n, seed, times, n_jobs)
+
     def plot(
         self,
         kind: str = "terms",
@@ -1141,9 +1217,16 @@ class Fit(Printable):
         ----------
         kind
             "terms": each term's part in the linear predictor, as `predict(type="terms")` gives it.
-            "effects": the predicted response against each column, as `effects` gives it.
+            "effects": the predicted response against each column, as `effects` gives it; with
+            `reference=`, as a ratio or a difference against that value.
             "forest": the coefficients or their ratios, with the intervals of `confint`; those of
             bases such as `ns` only on request.
+            With `labels=`, True or as in `subgroups`, they get plain names and reference rows.
+            "subgroups": the table of `subgroups`, for the treatment in `terms` and `by=`.
+            "means": those of `means` and their `pairs`, with `by=`, `against=` and `adjust=`.
+            "calibration", "roc": on the fitted rows or `newdata=`; for survival, at `times=`.
+            "survival", "incidence": adjusted curves for the column in `terms`.
+            "rootogram": how often each count was seen, and how often it was expected.
             "diagnostics": the four plots of residuals and influence.
             "quantile": quantile residuals, drawn with seed 0, against the normal law and the fit.
             "influence": how far each row, or each matched set, moves each coefficient.

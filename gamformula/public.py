@@ -1,7 +1,7 @@
 """Every public name. The package offers these as its own."""
 
 import gamformula.datasets as datasets
-from gamformula.across_fits import anova, compare
+from gamformula.across_fits import anova, compare, regression_table
 from gamformula.errors import GamformulaError, GamformulaWarning
 from gamformula.fit import Fit, load
 from gamformula.fitting.imputations import Imputations
@@ -34,6 +34,7 @@ from gamformula.models.polr import PolrFit, polr
 from gamformula.models.rq import RqFit, rq
 from gamformula.models.searched import AdaptiveFit
 from gamformula.models.survreg import SurvregFit, survreg
+from gamformula.reports.paper import PaperTable
 from gamformula.reports.summary import Summary
 from gamformula.reports.table import Table
 from gamformula.smooths.smoother import Smoother
@@ -51,6 +52,7 @@ from gamformula.tools.model_matrix import bs, expand_grid, model_matrix, ns, pol
 from gamformula.tools.profiles import Profile
 from gamformula.tools.proportionality import ProportionalHazardsTest
 from gamformula.tools.smooth_checks import SimulatedDf
+from gamformula.tools.table_one import table_one
 
 __all__ = [
     "AdaptiveFit",
@@ -75,6 +77,7 @@ __all__ = [
     "LmFit",
     "LmerFit",
     "MultinomFit",
+    "PaperTable",
     "PolrFit",
     "Profile",
     "ProportionalHazardsTest",
@@ -123,12 +126,14 @@ __all__ = [
     "quasi",
     "quasibinomial",
     "quasipoisson",
+    "regression_table",
     "rq",
     "student_t",
     "survdiff",
     "survfit",
     "survreg",
     "survsplit",
+    "table_one",
     "tmerge",
     "tweedie",
 ]

@@ -11,7 +11,7 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError, one_of
-from gamformula.inference.concordance import concordance
+from gamformula.inference.concordance import Concordance, concordance
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.cox import Cox
@@ -81,39 +81,51 @@ def _brier(held: HeldOut) -> tuple[float, float]:
     return held.mean(y * (1 - chances) ** 2 + (1 - y) * chances**2)
 
 
-def _agreement(cox: Cox, risk: Floats) -> float:
-    return concordance(cox, Point(Design.of_columns(risk[None]), None, np.ones(1))).estimate
+def _agreement(cox: Cox, risk: Floats) -> Concordance:
+    if not cox.is_event.any():
+        return Concordance(np.nan, np.nan)
+    return concordance(cox, Point(Design.of_columns(risk[None]), None, np.ones(1)))
+
+
+def ranked(likelihood: Likelihood, at: Point) -> Concordance:
+    """Pose each response as times of events, the earlier of which should have the higher risk."""
+    response, weights, size = likelihood.response(), likelihood.weights, at.design.n_rows
+    if likelihood.nobs == 0:
+        return Concordance(np.nan, np.nan)
+    if (sets := likelihood.as_risk_sets(at)) is not None:
+        cox = cast(Cox, sets[0])
+        return concordance(cox, sets[1]) if cox.is_event.any() else Concordance(np.nan, np.nan)
+    if "case" in response:
+        follow_up = FollowUp.of(np.ones(size), None, likelihood.units())
+        return _agreement(Cox(follow_up, response["case"] > 0, weights), at.eta())
+    means = likelihood.fitted(at)
+    if means.ndim > 1 and at.design.has_several:
+        raise GamformulaError('Unordered levels have no concordance. Use loss="brier".')
+    events = response.get("status", np.ones(size)) > 0
+    cox = Cox(FollowUp.of(_observed(likelihood), None, None), events, weights)
+    return _agreement(cox, -(means if means.ndim == 1 else at.eta()))
+
+
+def area_under_curve(likelihood: Likelihood, at: Point) -> Concordance:
+    """The concordance of single trials, each a success or a failure."""
+    if "case" in likelihood.response():
+        return ranked(likelihood, at)
+    y, chances = _observed(likelihood), likelihood.fitted(at)
+    prior = np.ones(len(y)) if likelihood.weights is None else likelihood.weights
+    weights = np.concatenate([y * prior, (1 - y) * prior])
+    kept = np.flatnonzero(weights)
+    cox = Cox(FollowUp.of(np.ones(len(kept)), None, None), kept < len(y), weights[kept])
+    found = _agreement(cox, np.tile(chances, 2)[kept])
+    # The jackknife takes a weighted row as one subject, and a row of trials is not.
+    return found if np.isin(y, (0, 1)).all() else Concordance(found.estimate, np.nan)
 
 
 def _concordance(held: HeldOut) -> tuple[float, float]:
-    """Pose each response as times of events, the earlier of which should have the higher risk."""
-    likelihood, at, size = held.likelihood, held.at, len(held.tested)
-    response, weights = likelihood.response(), likelihood.weights
-    if likelihood.nobs == 0:
-        return np.nan, size
-    if (ranked := likelihood.as_risk_sets(at)) is not None:
-        cox = cast(Cox, ranked[0])
-        return concordance(cox, ranked[1]).estimate if cox.is_event.any() else np.nan, size
-    if "case" in response:
-        follow_up = FollowUp.of(np.ones(size), None, likelihood.units())
-        return _agreement(Cox(follow_up, response["case"] > 0, weights), at.eta()), size
-    means = likelihood.fitted(at)
-    events = response.get("status", np.ones(size)) > 0
-    cox = Cox(FollowUp.of(_observed(likelihood), None, None), events, weights)
-    if means.ndim > 1 and at.design.has_several:
-        raise GamformulaError('Unordered levels have no concordance. Use loss="brier".')
-    risk = -(means if means.ndim == 1 else at.eta())
-    return _agreement(cox, risk) if events.any() else np.nan, size
+    return ranked(held.likelihood, held.at).estimate, len(held.tested)
 
 
 def _auc(held: HeldOut) -> tuple[float, float]:
-    likelihood, size = held.likelihood, len(held.tested)
-    if "case" in likelihood.response():
-        return _concordance(held)
-    y, chances = _observed(likelihood), likelihood.fitted(held.at)
-    weights = np.concatenate([y, 1 - y]) * np.tile(held.weights, 2)
-    cox = Cox(FollowUp.of(np.ones(2 * size), None, None), np.arange(2 * size) < size, weights)
-    return _agreement(cox, np.tile(chances, 2)) if y.any() else np.nan, size
+    return area_under_curve(held.likelihood, held.at).estimate, len(held.tested)
 
 
 def _users_own(function: UserLoss, held: HeldOut) -> tuple[float, float]:

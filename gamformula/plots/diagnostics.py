@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from gamformula.arrays import Floats
+from gamformula.plots import canvas
 from gamformula.plots.canvas import GREY, Axes, Panels, Target, name_axes, one_or_all, panel, panels
 from gamformula.plots.marks import REFERENCE, name_extremes, points, trend
 
@@ -128,3 +129,16 @@ def _cook_contours(ax: Axes, n_params: float) -> None:
             ax.plot(leverage, curve, color=GREY, linewidth=0.8, linestyle="--")
             if bottom < curve[-1] < top:
                 ax.text(right, curve[-1], label, color=GREY, fontsize="x-small", va="center")
+
+
+def rootogram(observed: Floats, expected: Floats, *, ax: Target = None) -> Axes:
+    """Hang the root of each count's frequency from that of its expectation."""
+    ax, counts = canvas.panel(ax), np.arange(len(observed))
+    tops, lengths = np.sqrt(expected), np.sqrt(observed)
+    ax.bar(counts, lengths, 0.85, tops - lengths, color=GREY, alpha=0.45)
+    ax.plot(counts, tops, "o-", color="C0", markersize=3.5)
+    ax.axhline(0, **REFERENCE)
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True)
+    canvas.name_axes(ax, "Count", "Square root of the frequency")
+    return ax

@@ -1,6 +1,7 @@
 """Pictures of uncertainty: profiles, bootstrap distributions, forest plots and model paths."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gamformula.arrays import Floats
 from gamformula.plots import canvas
 from gamformula.plots.canvas import GREY, Axes, Panels, Target
 from gamformula.plots.marks import REFERENCE, log_scale
+from gamformula.reports.paper import interval_text
 
 # The confidence levels that are marked on a profile of one parameter, and of two.
 _CURVE_LEVELS = (0.8, 0.95, 0.99)
@@ -106,17 +108,39 @@ def bootstrap_distributions(
     return canvas.one_or_all(axes)
 
 
-def forest(intervals: pd.DataFrame, *, xlabel: str, ratios: bool, ax: Target = None) -> Axes:
+def forest(
+    intervals: pd.DataFrame,
+    *,
+    xlabel: str,
+    ratios: bool,
+    ax: Target = None,
+    beside: Mapping[str, Sequence[str]] | None = None,
+) -> Axes:
     """Draw each row's `fit`, `lwr` and `upr`, with the figures beside it.
+
+    A row with a `remark` shows that instead. `beside` has further columns of text, by their titles.
 
     An unbounded side ends in an arrow. Ratios are drawn on a log scale about 1.
     """
-    ax = canvas.panel(ax, (7.0, 1.0 + 0.32 * len(intervals)))
-    values = intervals[["fit", "lwr", "upr"]].to_numpy(float)
+    values, null = intervals[["fit", "lwr", "upr"]].to_numpy(float), float(ratios)
+    remarks = intervals.get("remark", [None] * len(intervals))
+    figures = [
+        remark
+        if isinstance(remark, str)
+        else interval_text(row, null).replace("-", "\N{MINUS SIGN}")
+        for row, remark in zip(values, remarks, strict=True)
+    ]
+    columns = {"": figures, **(beside or {})}
+    widths = [max(map(len, [title, *texts])) + 2 for title, texts in columns.items()]
+    names = [
+        textwrap.shorten(str(name), 60) if len(str(name)) > 60 else name for name in intervals.index
+    ]
+    letters = sum(widths) + max(len(str(name)) for name in names)
+    width = max(7.0, 3.5 + 0.08 * letters)
+    ax = canvas.panel(ax, (width, 1.2 + 0.3 * len(intervals)))
     bounded = np.isfinite(values) & ((values > 0) | (not ratios))
     fit, lower, upper = np.where(bounded, values, np.nan).T
     rows = np.arange(len(intervals))
-    null = 1.0 if ratios else 0.0
     ax.axvline(null, **REFERENCE)
     ax.plot(fit, rows, "s", color="C0", markersize=5)
     ax.update_datalim([(x, 0) for x in (*values[bounded], null)])
@@ -127,11 +151,13 @@ def forest(intervals: pd.DataFrame, *, xlabel: str, ratios: bool, ax: Target = N
     ends = np.nan_to_num(lower, nan=left), np.nan_to_num(upper, nan=right)
     ax.hlines(rows[known], ends[0][known], ends[1][known], color="C0", linewidth=1.4)
     for limit, edge, arrow in ((lower, left, "<"), (upper, right, ">")):
-        open_rows = rows[known & np.isnan(limit)]
-        ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color="C0", clip_on=False)
-    for row, figures in enumerate(values):
-        _write_at(ax, 1.03, row, _interval_text(figures, null), va="center")
-    canvas.name_ticks(ax, "y", list(intervals.index))
+        if len(open_rows := rows[known & np.isnan(limit)]):
+            ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color="C0", clip_on=False)
+    for (title, texts), letters in zip(columns.items(), np.cumsum([1, *widths]), strict=False):
+        place = {"xytext": (4.9 * letters, 0), "textcoords": "offset points", "va": "center"}
+        for row, text in [*enumerate(texts), *([(-1, title)] if title else [])]:
+            _write_at(ax, 1, row, text, annotation_clip=False, **place, **canvas.VERBATIM)
+    canvas.name_ticks(ax, "y", names)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -176,17 +202,3 @@ def _without_far_outliers(values: Floats) -> Floats:
     low, high = np.quantile(values, [0.05, 0.95])
     reach = 3 * (high - low) or np.inf
     return values[(values >= low - reach) & (values <= high + reach)]
-
-
-def _interval_text(figures: Floats, null: float) -> str:
-    """Write "1.25 (0.80 to 1.95)", with more decimals if the interval is narrow."""
-    if np.isnan(figures[0]):
-        return "not estimable"
-    width = figures[2] - figures[1]
-    decimals = int(np.clip(1 - np.floor(np.log10(width)), 2, 9)) if 0 < width < np.inf else 2
-    texts = [
-        f"{x:.{decimals}f}" if 10.0**-decimals <= abs(x) < 1e5 or x == null else f"{x:.2g}"
-        for x in figures
-    ]
-    text = "{} ({} to {})".format(*texts)
-    return text.replace("inf", "\N{INFINITY}").replace("-", "\N{MINUS SIGN}")

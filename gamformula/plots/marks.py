@@ -1,5 +1,6 @@
 """The marks that several plots share: points, bands, rugs and reference lines."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":", "zorder": 1}
+# Seven patterns and ten colours tell curves apart, and the patterns alone do so in grey.
+_DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (9, 2), (4, 1, 1, 1, 1, 1), (2, 2.5))
 
 
 def points(ax: Axes, x: ArrayLike, y: ArrayLike, colour: str = GREY) -> None:
@@ -68,7 +71,14 @@ def curve_with_band(
         step: Literal["post"] | None = "post" if steps else None
         ax.fill_between(x, lower, upper, step=step, color=colour, alpha=0.18, linewidth=0)
     style = "steps-post" if steps else "default"
-    return ax.plot(x, fit, color=colour, linewidth=1.6, drawstyle=style)[0]
+    (line,) = ax.plot(x, fit, color=colour, linewidth=1.6, drawstyle=style)
+    line.set_dashes(_in_turn(_DASHES, colour))
+    return line
+
+
+def _in_turn(styles: Sequence[Any], colour: str) -> Any:
+    """The style that goes with a colour of the cycle, so that series differ in grey too."""
+    return styles[int(colour[1:]) % len(styles) if colour.startswith("C") else 0]
 
 
 def points_with_bars(
@@ -79,7 +89,8 @@ def points_with_bars(
         # One line with NaN gaps: matplotlib's legend avoids lines, but not collections.
         heights = np.column_stack([*limits, np.full(len(x), np.nan)])
         ax.plot(x.repeat(3), heights.ravel(), color=colour, linewidth=1.4, solid_capstyle="butt")
-    return ax.plot(x, fit, "o", color=colour, markersize=5 if len(x) < 40 else 2)[0]
+    marker = _in_turn("os^Dv", colour)
+    return ax.plot(x, fit, marker, color=colour, markersize=5 if len(x) < 40 else 2)[0]
 
 
 def jittered(x: Floats, width: float, seed: int = 0) -> Floats:

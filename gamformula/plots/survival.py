@@ -19,8 +19,6 @@ _LINE_HEIGHT = 13  # Points.
 _MOST_MARKS = 2_000  # More would fall on the same pixels.
 _LONGEST_BESIDE = 16  # A longer name stands above its numbers at risk.
 _MOST_INSIDE = 6  # A longer legend stands beside the axes.
-# Seven patterns and ten colours tell curves apart, and the patterns alone do so in grey.
-_DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (9, 2), (4, 1, 1, 1, 1, 1), (2, 2.5))
 
 
 def survival_panels(count: int, ax: Target, counted: Sequence[str], named: Sequence[str]) -> Panels:
@@ -81,9 +79,7 @@ def stacked_curves(
 
 
 def _step(ax: Axes, k: int, time: ArrayLike, height: ArrayLike, limits: Any = None) -> Any:
-    line = curve_with_band(ax, time, height, limits, f"C{k}", steps=True)
-    line.set_dashes(_DASHES[k % len(_DASHES)])
-    return line
+    return curve_with_band(ax, time, height, limits, f"C{k}", steps=True)
 
 
 def _thinned(ticked: pd.DataFrame) -> pd.DataFrame:

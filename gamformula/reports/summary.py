@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from os import PathLike
 
 from gamformula.reports import markup, text
 from gamformula.reports.cells import Cells
 from gamformula.reports.markup import Destination
 from gamformula.reports.table import Table, all_cells
+from gamformula.reports.word import write_docx
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +43,21 @@ class Report:
         \smallskip\noindent 95\% limits\smallskip
         """
         return markup.delivered(self._written(markup.paragraph_latex, markup.table_latex), buf)
+
+    def to_docx(self, path: str | PathLike[str]) -> None:
+        """Write the report as a Word file. This needs python-docx, the extra "docx".
+
+        Examples
+        --------
+        >>> import gamformula as gf, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table = gf.table_one("~ mpg", gf.datasets.load("mtcars"))
+        ...     table.to_docx(pathlib.Path(folder, "baseline.docx"))
+        """
+        parts: list[str | Cells] = []
+        for part in self.parts:
+            parts += [part] if isinstance(part, str) else [part.heading, all_cells(part)]
+        write_docx(parts, path)
 
     def _written(
         self, paragraph: Callable[[str], str], table: Callable[[Cells, str, bool], str]

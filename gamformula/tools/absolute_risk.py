@@ -14,10 +14,11 @@ from gamformula.design.recipe import NewRows
 from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, listing, one_of, warn
 from gamformula.fitting.model import FittedModel, ModelKind
+from gamformula.fitting.pooled import over_frames
 from gamformula.fitting.scales import Transform
 from gamformula.inference.linearised import Linearised, total
 from gamformula.inference.occupancy import Reading
-from gamformula.inference.tails import chi_squared_tail, cutoff
+from gamformula.inference.tails import cutoffs, two_sided
 from gamformula.survival.arguments import read_times
 from gamformula.tools.new_rows import Target
 from gamformula.tools.predict import Uncertainty, tabulate
@@ -183,7 +184,11 @@ def predict_absolute(
     reading, labels = _reading(prognosis, type, times)
     target = prognosis.target(newdata)
     prognosis.check(target.rows, reading, bool(wanted))
-    values, variances = prognosis.by_row(target.rows, reading, bool(wanted))
+
+    def by_row(own: FittedModel) -> tuple[Floats, Floats]:
+        return prognosis_of(own).by_row(target.rows, reading, bool(wanted))
+
+    values, variances, _ = over_frames(model, by_row)
     columns = zip(values.T, variances.T, *_ranges(reading), strict=True)
     if not np.ndim(times):
         labels = labels.drop(columns="time")
@@ -191,6 +196,16 @@ def predict_absolute(
     keys = keys if len(labels.columns) else [None]
     found = {key: _bounded(model, *column) for key, column in zip(keys, columns, strict=True)}
     return tabulate(target, found, wanted)
+
+
+def risks(model: FittedModel, newdata: Any, times: Any) -> tuple[pd.DataFrame, Floats]:
+    """Label each time and state, and give each row its incidence there, without warnings."""
+    prognosis = prognosis_of(model)
+    (reading, labels), rows = (
+        _reading(prognosis, "incidence", times),
+        prognosis.target(newdata).rows,
+    )
+    return labels, over_frames(model, lambda own: prognosis_of(own).by_row(rows, reading, False))[0]
 
 
 def with_times(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -228,10 +243,12 @@ def _stacked(prognosis: Prognosis, found: list[Linearised]) -> tuple[Floats, Flo
     return np.concatenate(values), np.concatenate(variances)
 
 
-def _table(labels: pd.DataFrame, fit: Floats, se: Floats, limits: Floats) -> pd.DataFrame:
+def _table(
+    labels: pd.DataFrame, fit: Floats, se: Floats, df: Floats, limits: Floats
+) -> pd.DataFrame:
     rows, places = np.divmod(np.arange(len(fit)), len(labels))
     table = labels.take(places).set_axis(rows)
-    return table.assign(fit=fit, se_fit=se, df=np.inf, lwr=limits[0], upr=limits[1])
+    return table.assign(fit=fit, se_fit=se, df=df, lwr=limits[0], upr=limits[1])
 
 
 @np.errstate(all="ignore")
@@ -249,12 +266,20 @@ def estimates(
     """
     prognosis = prognosis_of(model)
     reading, labels = _reading(prognosis, type, times)
-    found = _each(prognosis, frame, reading, weights)
-    values, variances = _stacked(prognosis, found)
+
+    def of_one(own: FittedModel) -> tuple[Floats, Floats]:
+        return _stacked(prognosis_of(own), _each(prognosis_of(own), frame, reading, weights))
+
+    values, variances, df = over_frames(model, of_one)
     bounded = _bounded(
-        model, values, variances, *(np.tile(x, len(found)) for x in _ranges(reading))
+        model,
+        values,
+        variances,
+        *(np.tile(x, len(values) // len(labels)) for x in _ranges(reading)),
     )
-    return _table(labels, bounded.values, np.sqrt(variances), bounded.within(cutoff(level)))
+    return _table(
+        labels, bounded.values, np.sqrt(variances), df, bounded.within(cutoffs(level, df))
+    )
 
 
 @np.errstate(all="ignore")
@@ -271,13 +296,16 @@ def comparison(
     """As `estimates`, for `first` less `second`, or over it with limits on the log scale."""
     prognosis = prognosis_of(model)
     reading, labels = _reading(prognosis, type, times)
-    pairs = zip(
-        *(_each(prognosis, side, reading, weights) for side in (first, second)), strict=True
-    )
-    gaps, variances = _stacked(prognosis, [a.log() - b.log() if ratio else a - b for a, b in pairs])
+
+    def of_one(fit: FittedModel) -> tuple[Floats, Floats]:
+        own = prognosis_of(fit)
+        pairs = zip(*(_each(own, side, reading, weights) for side in (first, second)), strict=True)
+        return _stacked(own, [a.log() - b.log() if ratio else a - b for a, b in pairs])
+
+    gaps, variances, df = over_frames(model, of_one)
     errors = np.sqrt(variances)
-    limits = gaps + np.outer([-1, 1], cutoff(level) * errors)
-    p_values = chi_squared_tail(gaps**2 / variances, 1)
+    limits = gaps + np.outer([-1, 1], cutoffs(level, df) * errors)
+    p_values = two_sided(gaps / errors, df)
     if ratio:
         gaps, errors, limits = np.exp(gaps), np.exp(gaps) * errors, np.exp(limits)
-    return _table(labels, gaps, errors, limits).assign(p_value=p_values)
+    return _table(labels, gaps, errors, df, limits).assign(p_value=p_values)

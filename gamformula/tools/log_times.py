@@ -18,7 +18,7 @@ from gamformula.tools.intervals import check_profile, limits_of
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.parametric_chances import CumulativeHazard, ParametricPrognosis
 from gamformula.tools.predict import Uncertainty, tabulate
-from gamformula.tools.prediction import joint_variance, linear_predictor, point_at
+from gamformula.tools.prediction import joint_variance, linear_predictor, measured, point_at
 from gamformula.tools.quantities import Quantity
 
 _MATRIX_COLUMNS = ("g", "dg", "ddg", "ds", "dds", "dsg")
@@ -62,7 +62,7 @@ def predict_quantiles(
         transform=EXPONENTIAL if type == "quantile" else IDENTITY,
     )
     found = {
-        None if np.isscalar(p) else share: replace(linear, measure=partial(log_quantile, share))
+        None if np.isscalar(p) else share: measured(linear, partial(log_quantile, share))
         for share in shares
     }
     return tabulate(target, found, wanted)

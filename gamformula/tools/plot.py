@@ -11,28 +11,34 @@ import pandas as pd
 
 from gamformula.arrays import Floats
 from gamformula.design.extents import positions_of
-from gamformula.design.term import Term
 from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Name
 from gamformula.inference.tails import cutoff
+from gamformula.likelihoods.base import Point
 from gamformula.plots.canvas import Axes, Panels, Target, one_or_all, panels
 from gamformula.plots.diagnostics import (
     autocorrelations,
     quantile_diagnostics,
     residual_diagnostics,
+    rootogram,
     unit_influence,
 )
-from gamformula.plots.inference import forest
 from gamformula.plots.random_effects import caterpillars
 from gamformula.plots.terms import draw_pictures
 from gamformula.survival.survfit import SurvivalCurves, survfit
 from gamformula.tools import diagnostics
-from gamformula.tools.intervals import confint
+from gamformula.tools.paper_plots import (
+    chosen_coefficients,
+    plot_against,
+    plot_forest,
+    plot_means,
+    plot_subgroups,
+)
 from gamformula.tools.predict import Uncertainty, predict
-from gamformula.tools.quantities import named
 from gamformula.tools.random_effects import for_population, ranef, ranef_se
+from gamformula.tools.scoring import plot_calibration, plot_roc
 from gamformula.tools.search_plots import plot_path, plot_rao, summed_pictures
 from gamformula.tools.term_pictures import effect_pictures, term_layouts, term_pictures
 from gamformula.tools.typical_values import extent_of, extents, on_fitted_rows
@@ -40,6 +46,7 @@ from gamformula.tools.typical_values import extent_of, extents, on_fitted_rows
 Names = str | Sequence[str] | None
 
 _MOST_PANELS = 36
+_MOST_COUNTS = 200
 
 
 def plot(model: FittedModel, kind: str, ax: Target, **given: Any) -> Any:
@@ -102,7 +109,13 @@ def _plot_effects(
     level: float = 0.95,
     bands: bool = True,
     rug: bool = True,
+    reference: Any = None,
+    labels: Any = None,
 ) -> Axes | Panels:
+    if reference is not None:
+        return plot_against(model, ax, terms, reference, level, labels)
+    if labels is not None:
+        raise GamformulaError('A plot of "effects" takes labels= only with reference=.')
     pictures = []
     for name in _few(_predictors(model), "columns") if terms is None else terms:
         columns = [name] if name in extents(model) else [n.strip() for n in str(name).split(":")]
@@ -131,40 +144,6 @@ def _plot_random(
     return caterpillars(effects, ax)
 
 
-def chosen_coefficients(model: FittedModel, terms: Names) -> list[str]:
-    """The labels of the chosen coefficients; by default, of all but the intercept."""
-    labels = [quantity.label for quantity in named(model, terms)]
-    if not (labels := labels[int(terms is None and model.recipe.intercept) :]):
-        raise GamformulaError("There is no coefficient to draw. For smooths, use plot().")
-    return labels
-
-
-def _plot_forest(
-    model: FittedModel,
-    ax: Target,
-    terms: Names = None,
-    exponentiate: bool | None = None,
-    level: float = 0.95,
-) -> Axes:
-    ratio = model.kind.ratio
-    is_ratio = ratio is not None if exponentiate is None else bool(exponentiate)
-    labels = chosen_coefficients(model, terms)
-    if terms is None:
-        # The coefficients of a basis such as ns(x, 3) mean nothing one by one.
-        bases = {name for term in model.recipe.terms if _has_basis(term) for name in term.names}
-        labels = [label for label in labels if label not in bases] or labels
-    coef = model.labelled(model.reported)
-    if others := [label for label in labels if label not in coef.index]:
-        raise GamformulaError(f"A forest plot is for the labels of coef, not {listing(others)}.")
-    # A fit that was saved without its rows cannot be profiled.
-    method, word = (None, "interval") if model.has_rows else ("wald", "Wald interval")
-    values = np.column_stack([coef[labels], confint(model, labels, level, method)])
-    with np.errstate(over="ignore"):
-        table = pd.DataFrame(np.exp(values) if is_ratio else values, labels, ["fit", "lwr", "upr"])
-    name = (ratio or "exp(coefficient)") if is_ratio else "Coefficient"
-    return forest(table, xlabel=f"{name} ({100 * level:g}% {word})", ratios=is_ratio, ax=ax)
-
-
 def _counted(model: FittedModel, values: pd.Series | pd.DataFrame) -> Any:
     """Keep, of results by row, those of the fitted rows that have weight."""
     data = model.data
@@ -172,12 +151,20 @@ def _counted(model: FittedModel, values: pd.Series | pd.DataFrame) -> Any:
     return values.iloc[data.shown_rows.searchsorted(counted)]
 
 
+def _linear_predictor(model: FittedModel) -> Any:
+    """That of each fitted row; of several, the first."""
+    found = predict(model, None, "link", Uncertainty())
+    return found if found.ndim == 1 else found.iloc[:, 0]
+
+
 def _plot_diagnostics(model: FittedModel, ax: Target) -> Panels:
     measures, types = diagnostics.influence(model), model.conventions.residual_types
     kind = "deviance" if "deviance" in types else types[0]
+    if (residuals := diagnostics.residuals(model, kind)).ndim > 1:
+        raise GamformulaError("These residuals have a column for each transition. Fit one cause.")
     columns = {
-        "fitted": predict(model, None, "link", Uncertainty()),
-        "residual": diagnostics.residuals(model, kind),
+        "fitted": _linear_predictor(model),
+        "residual": residuals,
         "standardised": measures["std_resid"],
         "cooks_distance": measures["cooks_d"],
     }
@@ -200,8 +187,24 @@ def _plot_diagnostics(model: FittedModel, ax: Target) -> Panels:
 
 def _plot_quantiles(model: FittedModel, ax: Target) -> Panels:
     residuals = _counted(model, diagnostics.residuals(model, "quantile", 0))
-    fitted = _counted(model, predict(model, None, "link", Uncertainty()))
+    fitted = _counted(model, _linear_predictor(model))
     return quantile_diagnostics(fitted.to_numpy(float), residuals, ax=ax)
+
+
+def _plot_rootogram(model: FittedModel, ax: Target) -> Axes:
+    likelihood, at = model.solution.working.likelihood, model.solution.at
+    family, weights = model.kind.fitted_family(model), model.solution.posed.row_weights
+    if family is None or family.name not in ("poisson", "negative_binomial"):
+        raise GamformulaError(
+            'A rootogram is for Poisson or negative binomial counts. Try "quantile".'
+        )
+    y, own = likelihood.response()["y"], cast(Any, likelihood.holding(at.extra))
+    at = Point(at.design, at.offset, at.params[: at.design.width + len(own.extra_names)])
+    counts = np.arange(min(y.max(), 2 * np.quantile(y, 0.99) + 5, _MOST_COUNTS) + 1)
+    with np.errstate(all="ignore"):
+        chances = (replace(own, y=0 * y + k).chances(at, model.dispersion)[1] for k in counts)
+        expected = np.array([weights @ each for each in chances])
+    return rootogram(np.array([weights @ (y == k) for k in counts]), expected, ax=ax)
 
 
 def _plot_influence(model: FittedModel, ax: Target, terms: Names = None) -> Axes | Panels:
@@ -221,7 +224,8 @@ def _plot_autocorrelation(model: FittedModel, ax: Target, lags: int | None = Non
     kind = next(
         (k for k in ("normalized", "pearson") if k in model.conventions.residual_types), None
     )
-    x = _counted(model, diagnostics.residuals(model, kind)).to_numpy()
+    if (x := _counted(model, diagnostics.residuals(model, kind)).to_numpy()).ndim > 1:
+        raise GamformulaError("Autocorrelation needs one residual for each row, not several.")
     lags = min(lags or int(10 * np.log10(len(x))), len(x) - 1)
     x = x - x.mean()
     with np.errstate(all="ignore"):
@@ -258,10 +262,6 @@ def _no_schoenfeld(model: FittedModel, ax: Target, terms: Names = None) -> None:
     raise GamformulaError("Schoenfeld residuals belong to a Cox model; see gf.coxph.")
 
 
-def _has_basis(term: Term) -> bool:
-    return any(c.levels is None and c.width > 1 for c in getattr(term, "codings", ()))
-
-
 def _few(names: list[str], what: str) -> list[str]:
     if not names:
         raise GamformulaError(f'The model has no {what} to draw. Try plot("diagnostics").')
@@ -284,10 +284,15 @@ def _kaplan_meier(
 _PLOTS: dict[str, Any] = {
     "terms": _plot_terms,
     "effects": _plot_effects,
-    "forest": _plot_forest,
+    "forest": plot_forest,
+    "subgroups": plot_subgroups,
+    "means": plot_means,
+    "calibration": plot_calibration,
+    "roc": plot_roc,
     "caterpillar": _plot_random,
     "diagnostics": _plot_diagnostics,
     "quantile": _plot_quantiles,
+    "rootogram": _plot_rootogram,
     "influence": _plot_influence,
     "autocorrelation": _plot_autocorrelation,
     "schoenfeld": _no_schoenfeld,

@@ -17,7 +17,8 @@ from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
 from gamformula.tools.long_form import long_form
-from gamformula.tools.plot import Names, chosen_coefficients
+from gamformula.tools.paper_plots import chosen_coefficients
+from gamformula.tools.plot import Names
 from gamformula.tools.relative_risks import picking, residuals_along
 
 

@@ -273,3 +273,62 @@ def test_doubtful_codings_warn():
 def test_errors_name_the_cause(call, message):
     with pytest.raises(gf.GamformulaError, match=message):
         call(wanderers(1))
+
+
+def test_fine_and_grays_model_is_that_of_cmprsk(r):
+    data = competitors(11, digits=6)
+    expected = r(
+        "m <- cmprsk::crr(d$b, d$e, cbind(d$w, d$site), failcode = 2, gtol = 1e-12); "
+        "p <- predict(m, c(1, 1)); lapply(list(m$coef, m$var, p[sum(p[, 1] <= 2), 2]), as.numeric)",
+        d=data,
+    )
+    fit = gf.crr(COMPETING + "w + site", data, cause="2")
+    risk = fit.predict({"w": [1], "site": [1]}, type="incidence", times=2)
+    for found, wanted in zip((fit.coef, fit.vcov, risk), expected, strict=True):
+        assert_allclose(np.ravel(found), wanted, 1e-6)
+
+
+def test_a_cox_model_of_every_transition_is_rs(r):
+    data, formula = wanderers(12, 120, late=False), HISTORY + "w"
+    expected = r(
+        f"m <- coxph({formula}, d, id = id, ties = 'breslow'); "
+        "s <- summary(survfit(m, data.frame(w = 1.5)), times = 5); "
+        "list(names(coef(m)), unname(coef(m)), unname(sqrt(diag(vcov(m)))), c(s$pstate))",
+        d=data.sort_values(["id", "a"]),
+    )
+    fit = gf.coxph(formula, data, id="id", ties="breslow")
+    assert list(fit.coef.index) == expected[0]
+    assert_allclose([fit.coef, fit.se], expected[1:3], 1e-6)
+    assert_allclose(fit.survfit({"w": [1.5]}).at(5)["pstate"], expected[3], 1e-6)
+
+
+def test_absolute_risks_are_those_of_rs_curves(r):
+    data = competitors(13)
+    expected = r(
+        "s <- survfit(coxph(Surv(b, e > 1) ~ w + strata(site), d), data.frame(w = 1, site = 1)); "
+        "c(summary(s, times = 2)[c('surv', 'std.err')], summary(s, rmean = 2)$table['rmean'])",
+        d=data,
+    )
+    fit = gf.coxph("Surv(b, e > 1) ~ w + strata(site)", data)
+    survival, mean = (
+        fit.effects("w", at=1, given={"site": 1}, type=each, times=2).iloc[0]
+        for each in ("survival", "rmst")
+    )
+    assert_allclose([survival["fit"], survival["se_fit"], mean["fit"]], list(expected.values()))
+    each = fit.predict(data.assign(w=1), type="survival", times=2)
+    assert_allclose(
+        fit.effects("w", at=1, type="survival", times=2, average=True)["fit"], each.mean()
+    )
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_merged_rows_keep_the_follow_up_and_carry_each_value_forward(seed):
+    data, rng = competitors(seed, 20, digits=3), np.random.RandomState(seed)
+    visits = pd.DataFrame(
+        {"id": np.arange(60) % 20, "day": rng.rand(60) * 3 * (np.arange(60) >= 20)}
+    )
+    rows = gf.tmerge("Surv(b, site) ~ arm", data, visits.assign(dose=visits.day), id="id", at="day")
+    assert_allclose((rows.b - rows.tstart).groupby(rows.id).sum(), data.b)
+    assert_allclose(rows.groupby("id").site.sum(), data.site)
+    assert_allclose(rows.dose, rows.tstart)

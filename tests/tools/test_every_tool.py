@@ -264,6 +264,46 @@ def effects(fit):
 
 
 @tool
+def in_a_paper(fit):
+    table = gf.regression_table(fit, exponentiate=False, method="wald", crude=True).numbers
+    own = table[(table["model"] == "Adjusted") & (table["term"] == label(fit))].iloc[0]
+    assert_allclose(own["estimate"], fit.coef[label(fit)])
+    assert_allclose([own["conf_low"]], fit.confint(label(fit), method="wald").iloc[:, 0])
+
+
+def horizon(fit):
+    return 0.5 if fit.formula.startswith("Surv") and fit is not fitted("one cause") else None
+
+
+@tool
+def score(fit):
+    own, again = fit.score(times=horizon(fit)), fit.score(study(), times=horizon(fit))
+    assert_allclose(again["estimate"], own["estimate"], atol=1e-5)
+    assert 0.8 < own["estimate"].get("slope", 1) < 1.25
+    assert 0.55 < own["estimate"].get("concordance", 0.7) < 0.9
+
+
+@tool
+def validate(fit):
+    found = fit.validate(3, seed=1, times=horizon(fit))
+    assert_allclose(found["apparent"], fit.score(times=horizon(fit))["estimate"])
+    assert np.isfinite(found["optimism"]).all()
+
+
+@tool
+def plots(fit):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    kinds = {"terms": {}, "effects": {"terms": "x"}, "forest": {"labels": True}, "influence": {}}
+    if fit is not fitted("transitions"):
+        kinds["diagnostics"] = {}
+    if fit is not fitted("one cause"):
+        kinds["calibration"] = {"times": horizon(fit)}
+    for kind, options in kinds.items():
+        assert all(ax.lines or ax.collections for ax in np.ravel(fit.plot(kind, **options)))
+    pyplot.close("all")
+
+
+@tool
 def storage(fit):
     again = pickle.loads(pickle.dumps(fit))
     assert again.drop1().equals(fit.drop1())
