@@ -21,6 +21,10 @@ QUOTED = {
     "local_likelihood_logistic": ["328.26", "302.33", "306.72", "age by year: 6.5"],
     "longitudinal_trial": ["0.045 without patients, 0.151", "82.258", "0.72 (0.53 to 0.97)"],
     "adaptive_splines": [],
+    "air_pollution": ["Dispersion: 1.21", "Adjusted: 0.19% (0.00 to 0.38)"],
+    "competing_risks": ["0.7904", "0.09981", "1.18 (1.00 to 1.39)", "0.84 (0.75 to 0.95)"],
+    "trial_report": ["0.67 (0.53 to 0.85)", "0.1214"],
+    "risk_score": ["276 of 418"],
 }
 
 # The tour must work where only the required dependencies are installed.

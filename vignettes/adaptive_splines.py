@@ -3,8 +3,8 @@
 #
 # Hansen, Huang, Kooperberg, Stone and Truong (*Statistical Modeling with Spline Functions*,
 # chapter 4) let the data place the knots in two generalised linear models. Here are analyses of
-# the same kinds and sizes. **Both data sets are simulated**, so the figures say nothing about air
-# pollution or obesity, and each answer can be set beside the truth.
+# the same kinds and sizes. The deaths are Chicago's. **The survey is simulated**, so its figures
+# say nothing about obesity, and each can be set beside the truth.
 #
 # Run this file as a script, or open it as a notebook in Jupyter (with Jupytext) or VS Code.
 
@@ -12,7 +12,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from scipy.special import expit
 
 import gamformula as gf
@@ -22,27 +21,11 @@ rng = np.random.default_rng(1)
 # %% [markdown]
 # ## Daily deaths
 #
-# Fourteen years of days. Deaths peak in winter and drift over the years. They rise by 1.5% for each
-# degree above 77 °F, and by 0.6% for each 10 µg/m³ of particles. Ozone has no effect. Particles
-# also peak in winter, so the season confounds them.
+# Fourteen years of days, from 1987 to 2000, with the weather and two pollutants.
 
 # %%
-n = 5254
-day = np.arange(n)
-winter = np.cos(2 * np.pi * day / 365.25)
-
-
-def weather(spread):
-    """Noise that persists for a few days."""
-    return lfilter([0.7], [1, -0.7], rng.normal(0, spread, n))
-
-
-days = pd.DataFrame({"day": day, "temp": (55 - 22 * winter + weather(8)).round(1)})
-days["particles"] = np.exp(4.1 + 0.15 * winter + weather(0.35)).round()
-days["ozone"] = np.exp(3 - 0.5 * winter + weather(0.3)).round()
-season = 0.12 * winter + 0.05 * np.sin(day / 500)
-heat = 0.015 * np.maximum(days["temp"] - 77, 0)
-days["deaths"] = rng.poisson(np.exp(3.1 + season + heat + 0.0006 * days["particles"]))
+days = gf.datasets.load("chicago").dropna(subset=["pm10", "o3"])
+days = days.rename(columns={"death": "deaths", "time": "day", "pm10": "particles", "o3": "ozone"})
 
 # %% [markdown]
 # A straight line in time leaves the seasons in the residuals. A greedy search is poor at building
@@ -53,9 +36,9 @@ days["deaths"] = rng.poisson(np.exp(3.1 + season + heat + 0.0006 * days["particl
 straight = gf.glm("deaths ~ day + temp + particles + ozone", days, family="poisson")
 fit = gf.adaptive("deaths ~ temp + ozone", days, family="poisson", keep="ns(day, 57) + particles")
 print(fit.formula)
-print(f"Knots: {fit.knots}. The truth is one, at temp = 77.")
+print(f"Knots: {fit.knots}")
 for name, model in {"straight lines": straight, "adaptive": fit}.items():
-    ratio = model.contrast({"particles": 70}, {"particles": 60}, exponentiate=True)
+    ratio = model.contrast({"particles": 40}, {"particles": 30}, exponentiate=True)
     middle, low, high = 100 * (ratio.iloc[0] - 1)
     print(f"{name:>14}: {middle:.2f}% ({low:.2f} to {high:.2f}) more deaths; BIC {model.bic:.0f}")
 

@@ -23,7 +23,7 @@ from gamformula.likelihoods.base import (
 from gamformula.likelihoods.chances import of_cumulative_hazard
 from gamformula.likelihoods.conditional import deviance_residuals
 from gamformula.likelihoods.event_times import draw_follow_up
-from gamformula.likelihoods.exact_sets import Draws, arrange
+from gamformula.likelihoods.exact_sets import Draws, arrange, draws
 from gamformula.likelihoods.many_groups import has_many_groups
 from gamformula.likelihoods.risk_sets import FollowUp, RiskSets, distinct, group_maxima
 from gamformula.likelihoods.risk_sums import Events, OutOfRange, Piece, layers
@@ -135,7 +135,7 @@ class Cox(Likelihood):
                 members, rows = members[self.weights[rows] > 0], rows[self.weights[rows] > 0]
             is_case = self.is_event[rows] & (sets.last[rows] == some[members])
             for batch in arrange(members, rows, is_case):
-                yield Draws(batch, eta)
+                yield draws(batch, eta)
 
     def _sum(self, at: Point, events: Events, information: bool) -> Evaluation:
         try:

@@ -80,9 +80,15 @@ class Draws:
 
     def __init__(self, batch: Batch, eta: Floats) -> None:
         self.batch = batch
-        counts, each = batch.taken.sum(axis=0), np.arange(len(batch.sets))
+        counts = batch.taken.sum(axis=0)
         logs = np.where(batch.present, eta[batch.rows] * batch.sign, ABSENT)
         logs -= logs.max(axis=0)
+        self.logliks: Floats = np.sum(logs, axis=0, where=batch.taken) - self._pass(logs, counts)
+        self.inclusion: Floats = self.flow.sum(axis=1)
+
+    def _pass(self, logs: Floats, counts: Integers) -> Floats:
+        """Find `mixing` and `flow`, and give the log of each set's sum of products."""
+        batch, each = self.batch, np.arange(len(counts))
         # mixing[i, j] is the chance that row i is taken, given j + 1 among rows 0 to i.
         self.mixing = np.empty((len(logs), counts.max(), len(each)))
         totals = np.full((counts.max() + 1, len(each)), ABSENT)
@@ -93,7 +99,6 @@ class Draws:
             np.logaddexp(totals[1:], with_row, out=totals[1:])
         expit(self.mixing, out=self.mixing)
         self.mixing *= batch.present[:, None]
-        self.logliks: Floats = np.sum(logs, axis=0, where=batch.taken) - totals[counts, each]
 
         # flow[i, j] is the chance that row i is taken, as number j + 1.
         self.flow = np.empty_like(self.mixing)
@@ -103,7 +108,7 @@ class Draws:
             np.multiply(occupancy[1:], mixing, out=flow)
             occupancy[1:] -= flow
             occupancy[:-1] += flow
-        self.inclusion: Floats = self.flow.sum(axis=1)
+        return totals[counts, each]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -159,3 +164,48 @@ class Draws:
             taken[i] = (left > 0) & (chance < self.mixing[i, left - 1, each])
             left -= taken[i]
         return batch.present & (taken != (batch.sign < 0))
+
+
+class FewDraws(Draws):
+    """The same for long sets with few cases: the passes loop over the cases, not over the rows.
+
+    They multiply risks as they are, so `draws` uses them only where that cannot underflow.
+    """
+
+    def _pass(self, logs: Floats, counts: Integers) -> Floats:
+        risks, each, most = np.exp(logs), np.arange(len(counts)), int(counts.max())
+        self._risks, self._before = risks, _sums_of_products(risks, most)
+        after = _sums_of_products(risks[::-1], most - 1)[:, -2::-1]
+        total = self._before[counts, -1, each]
+        self.flow = np.empty((len(logs), most, len(counts)))
+        for j in range(most):
+            rest = after[counts - j - 1, :, each].T * (counts > j)
+            self.flow[:, j] = self._before[j, :-1] * risks * rest / total
+        return np.asarray(np.log(total))
+
+    def partners(self, centred: Floats) -> Floats:
+        partners = centred * (self.inclusion / 2)
+        # sums[:, i] is e(i, j) times the expected sum over j rows that are taken before row i.
+        sums = np.zeros(centred.shape)
+        for j in range(1, self.flow.shape[1]):
+            steps = (sums + centred * self._before[j - 1, :-1]) * self._risks
+            np.cumsum(steps[:, :-1], axis=1, out=sums[:, 1:])
+            before = self._before[j, :-1]
+            partners += sums * (self.flow[:, j] / np.where(before > 0, before, 1))
+        return partners
+
+
+def _sums_of_products(risks: Floats, most: int) -> Floats:
+    """e(i, j) for j up to `most`: shape (most + 1, n + 1, g)."""
+    found = np.zeros((most + 1, len(risks) + 1, risks.shape[1]))
+    found[0] = 1
+    for j in range(most):
+        np.cumsum(found[j, :-1] * risks, axis=0, out=found[j + 1, 1:])
+    return found
+
+
+def draws(batch: Batch, eta: Floats) -> Draws:
+    """Choose the quicker passes. The result may lack `redraw`."""
+    most = batch.taken.sum(axis=0).max()
+    is_safe = most * (np.ptp(eta) + np.log(len(batch.rows))) < 500
+    return (FewDraws if is_safe and len(batch.rows) > 20 * most else Draws)(batch, eta)

@@ -14,7 +14,7 @@ from gamformula.design.recipe import NewRows
 from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, listing, one_of, warn
 from gamformula.fitting.model import FittedModel, ModelKind
-from gamformula.fitting.pooled import over_frames
+from gamformula.fitting.pooled import over_frames, single_fits
 from gamformula.fitting.scales import Transform
 from gamformula.inference.linearised import Linearised, total
 from gamformula.inference.occupancy import Reading
@@ -180,7 +180,7 @@ def predict_absolute(
 ) -> Any:
     """Predict one of `TYPES`, with a column for each time."""
     wanted.allow("confidence")
-    prognosis = prognosis_of(model)
+    prognosis = prognosis_of(single_fits(model)[0])
     reading, labels = _reading(prognosis, type, times)
     target = prognosis.target(newdata)
     prognosis.check(target.rows, reading, bool(wanted))
@@ -200,7 +200,7 @@ def predict_absolute(
 
 def risks(model: FittedModel, newdata: Any, times: Any) -> tuple[pd.DataFrame, Floats]:
     """Label each time and state, and give each row its incidence there, without warnings."""
-    prognosis = prognosis_of(model)
+    prognosis = prognosis_of(single_fits(model)[0])
     (reading, labels), rows = (
         _reading(prognosis, "incidence", times),
         prognosis.target(newdata).rows,

@@ -99,8 +99,9 @@ def derivative_residuals(model: FittedModel, type: str) -> Any:
     member, eta = _membership(model, rows), point_at(model, rows).eta()
     scale = _location_and_scale(eta, model.extra, member)[1]
     pulls = {"ldcase": (dg, ds), "ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}
-    slopes = _slopes(eta, member, *pulls[type])
-    return model.data.by_row(joint_variance(model.solution.covariance, rows.design, *slopes))
+    in_eta, in_extra = _slopes(eta, member, *pulls[type])
+    design, ones = rows.design.scaled(in_eta), np.ones(len(scale))
+    return model.data.by_row(joint_variance(model.solution.covariance, design, ones, in_extra))
 
 
 def hazard_ratios(model: FittedModel, level: float, method: str) -> Table:
