@@ -16,12 +16,13 @@ validation:
 
 nav:
   - Home: index.md
-  - Start:
+  - Getting started:
       - From R: from-r.md
+      - From statsmodels and lifelines: from-python.md
       - Differences from R: differences-from-r.md
       - Formulas: formulas.md
       - Data: data.md
-  - Models:
+  - Choosing a model:
       - Linear models and GLMs: linear-models.md
       - Additive models: additive-models.md
       - Adaptive splines: adaptive-splines.md
@@ -29,14 +30,18 @@ nav:
       - Cox models: cox.md
       - Parametric survival: parametric-survival.md
       - Survival curves: survival-curves.md
+      - Competing risks: competing-risks.md
       - Ordered responses: ordered-responses.md
+      - Further responses: further-responses.md
       - Mixed models: mixed-models.md
       - Correlated errors and surveys: correlated-data.md
-  - Tools:
+  - Reading and reporting a fit:
       - Tests and intervals: inference.md
       - Effects and contrasts: effects.md
       - Resampling: resampling.md
       - Choosing among models: model-selection.md
+      - Missing values and prediction models: prediction-models.md
+      - From a fit to a paper: paper.md
       - Plots: plots.md
       - Tables and reports: reports.md
       - Saving a fit: saving.md
