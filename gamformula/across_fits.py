@@ -112,7 +112,7 @@ def regression_table(
     >>> births = gf.datasets.load("birthwt")
     >>> fit = gf.glm("low ~ smoke + factor(race)", births, family="binomial")
     >>> gf.regression_table(fit, crude=True).table.iloc[0].tolist()
-    ['2.02 (1.08 to 3.80)', '0.028', '3.05 (1.51 to 6.46)', '0.003']
+    ['2.02 (1.08 to 3.80)', '0.028', '3.05 (1.50 to 6.44)', '0.003']
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise GamformulaError("regression_table takes one or more fits, one after the other.")

@@ -41,19 +41,20 @@ def _add_table(document: Any, cells: Cells) -> None:
     lines = list(zip(*([column.header, *column.cells] for column in columns), strict=True))
     table = document.add_table(len(lines), len(columns))
     for number, (row, texts) in enumerate(zip(table.rows, lines, strict=True)):
-        sides = {0: ["top", "bottom"], len(lines) - 1: ["bottom"]}.get(number, [])
         for cell, text, column in zip(row.cells, texts, columns, strict=True):
             paragraph = cell.paragraphs[0]
             paragraph.add_run(_plain(text)).bold = number == 0
             paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if column.numeric else None
-            _rule(cell, sides)
+    _rule(document, "last()", ["bottom"] * (len(lines) > 1))
+    _rule(document, "1", ["top", "bottom"])
 
 
-def _rule(cell: Any, sides: list[str]) -> None:
-    """python-docx has no setting for borders, so their XML is written."""
+def _rule(document: Any, row: str, sides: list[str]) -> None:
+    """Rule a row of the latest table. python-docx has no setting for that, so XML is written."""
     from docx.oxml import parse_xml
     from docx.oxml.ns import nsdecls
 
     lines = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
-    borders = parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>")
-    cell._tc.get_or_add_tcPr().append(borders)
+    for cell in document.element.body.xpath(f"w:tbl[last()]/w:tr[{row}]/w:tc") if sides else ():
+        borders = parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>")
+        cell.get_or_add_tcPr().append(borders)

@@ -136,7 +136,8 @@ class Splitting:
             )
         if (empty := self.empty).any():
             warn(empty_intervals(empty, Columns(frame)))
-            pieces = Episodes._make(part[~empty[pieces.row]] for part in pieces)
+            parts: list[Any] = [part[~empty[pieces.row]] for part in pieces]
+            pieces = Episodes(*parts)
         values = [pieces.start, pieces.stop, _status(self.response, pieces), pieces.period]
         added = dict(zip([*self.response_names, episode], values, strict=True))
         if id is not None:

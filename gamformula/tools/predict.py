@@ -121,13 +121,14 @@ def _predict_usual(model: FittedModel, newdata: Any, type: str, wanted: Uncertai
         return _predict_terms(model, target, wanted)
     if type == "lpmatrix":
         return _predictor_matrix(model, target, wanted)
-    below = model.kind.chance_below(model) if type == "response" else None
+    has_link = scales["response"].transform is not IDENTITY
+    is_response = type == "response" or (type == "link" and not has_link)
+    below = model.kind.chance_below(model) if is_response else None
     if wanted.interval == "prediction" and below is not None:
         return _with_response_limits(model, target, wanted, below)
     if scales[type].measures is not None or type not in ("link", "response"):
         wanted.allow("confidence", "profile")
     check_normal(model, wanted)
-    has_link = scales["response"].transform is not IDENTITY
     if wanted.interval == "prediction" and type != "response" and has_link:
         raise GamformulaError('interval="prediction" needs type="response".')
     return tabulate(target, on_scale(model, target.rows, scales[type]), wanted)
