@@ -82,6 +82,8 @@ class ModelKind(LikelihoodMaker):
         Whether the model with no terms has an intercept even if the formula has none.
     in_place_of_likelihood
         If the estimate maximises none: what has none, and what to use.
+    sandwich_name
+        What its own robust covariance is called, if not "HC0".
     figures
         Results of its own that a saved fit must keep.
     plots
@@ -94,6 +96,7 @@ class ModelKind(LikelihoodMaker):
     own_residuals: ClassVar[OwnTypes] = ()
     null_has_intercept: ClassVar[bool] = False
     in_place_of_likelihood: ClassVar[str] = ""
+    sandwich_name: ClassVar[str] = ""
     figures: ClassVar[tuple[Figure[Any], ...]] = ()
     plots: ClassVar[tuple[tuple[str, Callable[..., Any]], ...]] = ()
 

@@ -75,8 +75,8 @@ def censoring_weights(time: Floats, is_event: Flags, weights: Floats, horizon: f
     at_risk = sum_by(codes, weights, len(times))[::-1].cumsum()[::-1]
     censored = sum_by(codes, weights * ~is_event, len(times))
     followed = np.append(1, np.cumprod(1 - censored / np.where(at_risk > 0, at_risk, 1)))
-    is_over = time <= horizon
-    chances = followed[np.where(is_over, codes, times.searchsorted(horizon, "right"))]
+    is_over = time < horizon
+    chances = followed[np.where(is_over, codes, times.searchsorted(horizon))]
     return np.where((is_event | ~is_over) & (chances > 0), 1 / chances, 0)
 
 
@@ -111,7 +111,9 @@ def calibration_intercept(
 ) -> tuple[float, float]:
     """The constant that is best added to the linear predictor, and its standard error."""
     ones, eta = Design.of_columns(np.ones((1, at.design.n_rows))), at.eta()
-    shift = 0.0
+    shift, sides = 0.0, likelihood.escapes()
+    if sides is not None and np.nanmin(sides) == np.nanmax(sides) != 0:
+        return float(np.nanmax(sides)) * np.inf, np.nan
     for _ in range(50):
         found = likelihood.evaluate(Point(ones, eta, np.append(shift, at.extra)))
         information = found.information.dense()[0, 0]

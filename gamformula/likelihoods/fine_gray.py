@@ -12,6 +12,7 @@ from gamformula.errors import GamformulaError
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.densities import is_whole
 from gamformula.likelihoods.risk_sets import RiskSets
 from gamformula.likelihoods.risk_sums import Events
 from gamformula.likelihoods.stayers import Stayers
@@ -107,6 +108,14 @@ class FineGray(CauseSpecific):
         moves = -censoring.over_follow_up(pulls * hazards)
         moves[:, censoring.events] += pulls[:, censoring.event_sets]
         return super()._score_residuals(at) + moves.T
+
+    def score_products(
+        self, at: Point, inflation: Floats | float, groups: Integers | None
+    ) -> Floats:
+        """As in Cox's model, weights that are whole numbers count subjects."""
+        if groups is None and is_whole(self._prior):
+            inflation = inflation / np.sqrt(np.maximum(self._prior, 1))
+        return super().score_products(at, inflation, groups)
 
     def monotone_sides(self, design: Design) -> Floats:
         return self.ranking.monotone_sides(design)

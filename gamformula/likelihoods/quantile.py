@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import Design
-from gamformula.errors import GamformulaError
+from gamformula.errors import GamformulaError, Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Conventions, Evaluation, Point, Working
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
@@ -67,6 +67,16 @@ class CheckLoss(RowLikelihood):
     @cached_property
     def _size(self) -> float:
         return float(np.median(abs(self.y))) if len(self.y) else 0.0
+
+    def notes(self, at: Point) -> list[Note]:
+        is_on = (self.all_derivatives(at).score == 0) & (self.prior > 0)
+        if self.width or is_on.sum() <= max(2 * at.design.width, at.design.width + self.nobs / 20):
+            return []
+        text = (
+            f"{is_on.sum():,} tied responses lie exactly on the fit, so the standard errors, which "
+            "need a continuous response, mean nothing. Use bootstrap(), or polr for grades."
+        )
+        return [Note("tied-quantile", text)]
 
     def working(self, at: Point) -> Working:
         return Working(self.all_derivatives(at).score, self.prior * self.density / self.scale)

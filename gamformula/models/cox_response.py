@@ -85,8 +85,8 @@ class Followed:
         if rows.is_whole and not counted.any():
             raise GamformulaError(
                 f"The response {response_label(rows.recipe.formula)} has no events{which}: all "
-                f"{len(is_event):,} fitted rows are censored or have no weight. Check how the "
-                "status is coded."
+                f"{len(is_event):,} fitted rows are censored{', end otherwise' * bool(which)} or "
+                "have no weight. Check how the status is coded."
             )
 
     def check_exact(self) -> None:

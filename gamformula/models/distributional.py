@@ -37,6 +37,8 @@ _DISTRIBUTIONS = {
     "poisson": (distributions.Poisson(), ""),
 }
 _CHANCES = {"zero": "Chance of an extra zero", "hurdle": "Chance of a count above zero"}
+# Beyond this many columns of dispersion=, the search for lone rows would cost more than the fit.
+MOST_CHECKED = 200
 
 
 def parameters_of(family: Family, formula: Formula) -> Parameters | None:
@@ -75,6 +77,7 @@ def parameters_of(family: Family, formula: Formula) -> Parameters | None:
 
 def likelihood(rows: ModelFrame, parameters: Parameters) -> Distributional:
     """Check the response, and make its likelihood."""
+    check_spread(rows)
     y, weights, _ = read_response(rows, parameters.family)
     label, counted = response_label(rows.recipe.formula), y if weights is None else y[weights > 0]
     for name in (name for name in parameters.modelled if name in _CHANCES):
@@ -172,3 +175,31 @@ def summary(model: FittedModel, parameters: Parameters) -> SummaryLayout:
     ]
     closing = ["\n".join(lines), likelihood_line(model)]
     return SummaryLayout(body=by_predictor(model, titles), closing=closing)
+
+
+def spread(model: FittedModel, parameters: Parameters) -> float:
+    """The one dispersion, precision or scale of all the rows; 1 for counts."""
+    if "dispersion" in parameters.modelled:
+        raise GamformulaError('The dispersion has a model. Use predict(type="dispersion").')
+    title = _DISTRIBUTIONS[parameters.family.name][1]
+    return 1.0 if title in ("", "theta") else constants(model, parameters)[title][0]
+
+
+def check_spread(rows: ModelFrame) -> None:
+    """Refuse a row with a spread to itself, since the likelihood grows as that falls to zero."""
+    recipe, names = rows.recipe, [own.name for own in rows.recipe.predictors]
+    if "dispersion" not in names or not rows.is_whole:
+        return
+    is_free = rows.design.owners == names.index("dispersion")
+    is_free[len(recipe.fixed_names) :] = False
+    for _, columns in recipe.smooths:
+        is_free[columns] = False
+    if 0 < is_free.sum() <= MOST_CHECKED:
+        x = rows.design.flat().select(np.flatnonzero(is_free)).dense()
+        x = x if rows.weights is None else x * (rows.weights > 0)[:, None]
+        basis, sizes, _ = np.linalg.svd(x / (abs(x).max(axis=0) + 1e-300), full_matrices=False)
+        if (alone := (basis[:, sizes > 1e-10 * sizes[0]] ** 2).sum(axis=1) > 1 - 1e-9).any():
+            raise GamformulaError(
+                f"dispersion= gives each of the rows {listing(rows.index[alone])} a spread of its "
+                "own, which one row cannot show. Merge rare levels."
+            )

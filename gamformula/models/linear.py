@@ -238,6 +238,14 @@ class GlmFit(Fit, kind=GlmKind):
     """A generalised linear or additive model, as `glm` and `gam` return it."""
 
     @property
+    def dispersion(self) -> float:
+        """Pearson's estimate, or 1 where it is fixed. For beta, the precision; for t, the scale."""
+        own = (
+            kind.parameters(self._model) if isinstance(kind := self._model.kind, GlmKind) else None
+        )
+        return self._model.dispersion if own is None else distributional.spread(self._model, own)
+
+    @property
     def power(self) -> float | None:
         """The power of the mean in the variance function; for `gf.tweedie(None)`, its estimate."""
         return cast(Family, self.family).power

@@ -31,6 +31,7 @@ class RqKind(ModelKind):
     tau: float = 0.5
 
     name = "rq"
+    sandwich_name = "nid"
     title = "quantile regression"
     prediction_types = ("response", "link", "terms")
     in_place_of_likelihood = (
@@ -66,7 +67,8 @@ class RqKind(ModelKind):
         return _WITH_DENSITIES[solution]
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        return [*lines, f"Quantile: {self.tau:g}"]
+        title = lines[0].replace("maximum likelihood", "a smoothed loss")
+        return [title, *lines[1:], f"Quantile: {self.tau:g}"]
 
     def footnotes(self, model: FittedModel) -> Sequence[str]:
         lines = [

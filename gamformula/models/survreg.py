@@ -16,6 +16,7 @@ from gamformula.fitting.model import FittedModel, SummaryLayout
 from gamformula.fitting.scales import EXPONENTIAL, Scale
 from gamformula.likelihoods.accelerated import DISTRIBUTIONS, Accelerated, time_limits
 from gamformula.likelihoods.base import Likelihood
+from gamformula.models.distributional import check_spread
 from gamformula.models.linear import given
 from gamformula.reports.numbers import p_value_text, significant
 from gamformula.reports.table import Table
@@ -79,6 +80,7 @@ class SurvregKind(TimeToEventKind):
             raise GamformulaError(
                 "strata() and dispersion= both model the scale. Move the groups to dispersion=."
             )
+        check_spread(rows)
         cluster = None if rows.cluster is None else rows.cluster.codes
         likelihood = Accelerated(
             dist,

@@ -1,5 +1,6 @@
 """Estimates and their limits against one variable, and pictures of how well they predict."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -38,7 +39,7 @@ def estimates_against(
             )
             marks.append(points_with_bars(ax, x, fit, (lower, upper), f"C{k}"))
     if not joined:
-        canvas.name_ticks(ax, "x", list(ticks), 70)
+        canvas.name_ticks(ax, "x", [textwrap.fill(str(tick), 30) for tick in ticks], 70)
         ax.set_xlim(-0.6, len(ticks) - 0.4)
     if null is not None:
         ax.axhline(null, **REFERENCE)

@@ -132,12 +132,11 @@ def forest(
     ]
     columns = {"": figures, **(beside or {})}
     widths = [max(map(len, [title, *texts])) + 2 for title, texts in columns.items()]
-    names = [
-        textwrap.shorten(str(name), 60) if len(str(name)) > 60 else name for name in intervals.index
-    ]
-    letters = sum(widths) + max(len(str(name)) for name in names)
+    names = [textwrap.fill(str(name), 55, break_long_words=False) for name in intervals.index]
+    height = 0.12 + 0.18 * max(name.count("\n") + 1 for name in names)
+    letters = sum(widths) + max(len(line) for name in names for line in name.split("\n"))
     width = max(7.0, 3.5 + 0.08 * letters)
-    ax = canvas.panel(ax, (width, 1.2 + 0.3 * len(intervals)))
+    ax = canvas.panel(ax, (width, 1.2 + height * len(intervals)))
     bounded = np.isfinite(values) & ((values > 0) | (not ratios))
     fit, lower, upper = np.where(bounded, values, np.nan).T
     rows = np.arange(len(intervals))

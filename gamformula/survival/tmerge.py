@@ -65,6 +65,11 @@ def tmerge(
                 f"In {which}, {name} is missing in rows {listing(frame.index[absent])}."
             )
     owners, subjects = pd.factorize(source.frame[id])
+    if not source.has_start and (again := source.frame[id].duplicated()).any():
+        raise GamformulaError(
+            f"{id} {listing(source.frame[id][again].unique())} has several rows in data. Keep one, "
+            "or give Surv(start, stop, status)."
+        )
     codes = pd.Index(subjects).get_indexer(pd.Index(dated[id]))
     if (codes < 0).any():
         warn(f"Left out: changes of {id} {listing(dated[id][codes < 0].unique())}, not in data.")

@@ -221,6 +221,24 @@ def with_times(function: Callable[..., Any]) -> Callable[..., Any]:
     return predict
 
 
+def _by_subject(model: FittedModel, weights: Floats | None) -> Floats | None:
+    """Of a subject's several rows, average only the first: later ones exist by survival."""
+    if weights is None:
+        return None
+    rows = single_fits(model)[0].data.rows
+    if (start := cast(Surv, rows.response).start) is None:
+        return weights
+    if rows.subjects is None:
+        warn(
+            "The average is over (start, stop] rows. If a subject has several, long survivors "
+            "count too much: fit with id=."
+        )
+        return weights
+    order, is_first = start.argsort(kind="stable"), np.zeros(len(start))
+    is_first[order[np.unique(rows.subjects.codes[order], return_index=True)[1]]] = 1
+    return weights * np.resize(is_first, len(weights))
+
+
 def _each(
     prognosis: Prognosis, frame: pd.DataFrame, reading: Reading, weights: Floats | None
 ) -> list[Linearised]:
@@ -265,7 +283,7 @@ def estimates(
     The index is the position of the row.
     """
     prognosis = prognosis_of(model)
-    reading, labels = _reading(prognosis, type, times)
+    (reading, labels), weights = _reading(prognosis, type, times), _by_subject(model, weights)
 
     def of_one(own: FittedModel) -> tuple[Floats, Floats]:
         return _stacked(prognosis_of(own), _each(prognosis_of(own), frame, reading, weights))
@@ -295,7 +313,7 @@ def comparison(
 ) -> pd.DataFrame:
     """As `estimates`, for `first` less `second`, or over it with limits on the log scale."""
     prognosis = prognosis_of(model)
-    reading, labels = _reading(prognosis, type, times)
+    (reading, labels), weights = _reading(prognosis, type, times), _by_subject(model, weights)
 
     def of_one(fit: FittedModel) -> tuple[Floats, Floats]:
         own = prognosis_of(fit)

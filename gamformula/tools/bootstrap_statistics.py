@@ -217,7 +217,7 @@ def read_statistic(model: FittedModel, statistic: Any) -> Statistic:
     refit = None if model.call.search else Refitter.of(model.solution, hold_smoothness=True)
     if callable(statistic):
         return OfFit(FittedRows.of(model, all_columns=True), refit, statistic)
-    if refit is None and statistic is None:
+    if refit is None and statistic is None and not model.recipe.predictors:
         return Predictions(FittedRows.of(model))
     if refit is None:
         raise GamformulaError(

@@ -136,6 +136,9 @@ class Subjects(Sequence[Any]):
             spreads[leg.transition, at] = baseline.jumps.relative_variance[leg.places]
             n_risk, n_event, n_ended = baseline.counts[:, leg.places]
             counts[0, left, at], counts[2, left, at] = n_risk, n_event + n_ended
+            # Between a state's own times, its count is that of the next of them.
+            unset = np.flatnonzero(counts[0, left, : at.max(initial=0)] == 0)
+            counts[0, left, unset] = n_risk[at.searchsorted(unset)]
             counts[1, entered, at] += n_event
             counts[3, left, at] += n_event
         chances, gradients, variances = whole_curves(
@@ -204,6 +207,11 @@ def survfit(
     heading = (
         f"{'Chances' if states else 'Survival'} predicted by {source}: {model.call.formula.text}\n"
     )
+    if start_time is not None and prognosis_of(model).event:
+        raise GamformulaError(
+            "Fine and Gray's model does not say who is free of every event at start_time. Use "
+            "coxph with the same response, or fit crr to those still at risk."
+        )
     if start_time is not None:
         subjects = _from_landmark(subjects, start_time)
         heading += f"Given no event before {subjects.origins.min():g}\n"

@@ -130,9 +130,10 @@ def quantity(model: FittedModel, type: str) -> str:
 
 def comparison_name(model: FittedModel, type: str, exponentiate: bool) -> str:
     """What a comparison of this type is, in words."""
+    part = " of the count part alone" * (type == "link" and "count" in model.further_types)
     if exponentiate:
-        return model.kind.ratio or "Exponential of the difference in the link"
-    return "Ratio of means" if type == "ratio" else f"Difference in the {type}"
+        return (model.kind.ratio or "Exponential of the difference in the link") + part
+    return "Ratio of means" if type == "ratio" else f"Difference in the {type}{part}"
 
 
 def check_comparable(model: FittedModel, type: str, exponentiate: bool) -> None:

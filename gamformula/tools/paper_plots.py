@@ -25,6 +25,7 @@ from gamformula.tools.subgroups import subgroups
 from gamformula.tools.typical_values import extent_of
 
 Labels = Sequence[str] | None
+MOST_COMPARISONS = 40
 
 
 def chosen_coefficients(model: FittedModel, terms: Labels) -> list[str]:
@@ -160,6 +161,11 @@ def plot_means(
     factor, names = _one_column("means", terms), Names(labels)
     table, is_ratio = means(model, factor, by, None, "response", level), bool(model.kind.ratio)
     compared = pairs(model, factor, by, against, adjust, is_ratio, None, "link", level)
+    if len(compared) > MOST_COMPARISONS:
+        raise GamformulaError(
+            f"{len(compared):,} comparisons are too many for a figure. Compare with one level, by "
+            'against=, or use plot("effects").'
+        )
     columns = [name for name in table.columns if name not in FIGURES]
     titles = {name: names.variable(Name(name)) for name in columns}
     names.warn_of_unused()

@@ -8,9 +8,11 @@ from gamformula.design.parametric import Coding, ParametricTerm
 from gamformula.design.term import Term
 from gamformula.errors import listing, warn
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import single_fits
 from gamformula.formula.nodes import Call, Group, Name, Node
 from gamformula.formula.terms import called
 from gamformula.reports.paper import read_labels
+from gamformula.tools.absolute_risk import prognosis_of, types_of
 
 # Calls that say only how a variable is coded.
 _CODINGS = {"factor", "as.factor", "ordered", "C", "relevel", "droplevels", "I"}
@@ -73,8 +75,13 @@ class Line:
 def lines_of(model: FittedModel, names: Names) -> list[Line]:
     """List the terms that are neither constants nor random."""
     recipe, found = model.recipe, list[Line]()
+    states = (
+        prognosis_of(single_fits(model)[0]).states if recipe.predictors and types_of(model) else ()
+    )
     for term in (term for term in recipe.terms if not term.random):
         part = recipe.predictors[recipe.predictor_of(term)].name if recipe.predictors else ""
+        if states and part:
+            part = " to ".join(states[int(number) - 1] for number in part.split(":"))
         found += _lines(term, f"{part}: " if part else "", names)
     return found
 

@@ -36,6 +36,8 @@ class _Column:
 def _alone(model: FittedModel) -> Iterator[FittedModel]:
     """Fit each main effect by itself, with the model's rows, strata, offsets and bars."""
     formula = model.call.formula
+    if not (formula.intercept or model.conventions.absorbs_constant):
+        raise GamformulaError("crude=True needs a model with an intercept. Remove the '0 +'.")
     always = [term for term in formula.terms if is_grouping(term) or term.is_random]
 
     def smaller(own: FittedModel, formula: Formula) -> FittedModel:

@@ -1,20 +1,22 @@
 """How well a fit predicts some rows: the measures of `score` and `validate`, and their plots."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats
-from gamformula.design.build import build
+from gamformula.design.build import ModelFrame, build
 from gamformula.design.evaluate import side_node
 from gamformula.design.frames import as_frame
 from gamformula.design.operands import take
+from gamformula.design.partition import Partition
 from gamformula.design.values import Surv
-from gamformula.errors import GamformulaError, fraction, warn
+from gamformula.errors import GamformulaError, fraction, listing, warn
 from gamformula.fitting.model import FittedModel
+from gamformula.fitting.pooled import single_fits
 from gamformula.inference.forecasts import (
     Forecast,
     calibration_intercept,
@@ -62,14 +64,17 @@ class Scored:
         frame, keywords = as_frame(newdata), {**model.call.keywords, "subset": None}
         if not isinstance(keywords["offset"], str | None):
             raise GamformulaError("New rows have no offset= vector. Write offset() in the formula.")
-        if not (isinstance(keywords["weights"], str) and _has_columns(frame, keywords["weights"])):
+        weights = keywords["weights"]
+        if weights is not None and not (isinstance(weights, str) and _has_columns(frame, weights)):
+            warn("The fit has weights, but no column of the new rows gives theirs. All count as 1.")
             keywords["weights"] = None
         call = replace(model.call, keywords=keywords)
         rows = build(call.specification(model.kind), frame, None, model.recipe)
         if len(rows.omitted):
             warn(f"{len(rows.omitted):,} of the {len(frame):,} rows are incomplete, and left out.")
-        likelihood = model.kind.likelihood(rows)
-        return cls.on(model, frame.take(rows.rows), likelihood, rows.offset, rows.response)
+        frame = frame.take(rows.rows)
+        rows = _coded_as_fitted(model, rows, frame)
+        return cls.on(model, frame, model.kind.likelihood(rows), rows.offset, rows.response)
 
     @classmethod
     def on(
@@ -125,8 +130,8 @@ class Scored:
                 "Leave times= out."
             )
         labels, chances = risks(self.model, self.frame, times)
-        if labels["time"].max() >= (last := response.time[self.weights > 0].max()):
-            raise GamformulaError(f"times must be before the end of follow-up, at {last:g}.")
+        if labels["time"].max() > (last := response.time[self.weights > 0].max()):
+            raise GamformulaError(f"times must not pass the end of follow-up, at {last:g}.")
         is_event = response.status == 1
         for label, own in zip(labels.to_dict("records"), chances.T, strict=True):
             time, event = label["time"], label.get("state", prognosis.event)
@@ -172,11 +177,30 @@ class Scored:
         return found | {"deviance": self._deviance()}
 
     def _deviance(self) -> tuple[float, float]:
-        """For each row; it has an error where the rows' parts are known."""
-        likelihood, counted = self.likelihood, np.sign(self.weights)
+        """For each unit of weight; it has an error where the rows' parts are known."""
+        likelihood, weights = self.likelihood, self.weights
         if likelihood.conventions.models_mean:
-            return mean_and_error(likelihood.residuals(self.at, "deviance") ** 2, counted)
-        return likelihood.deviance(self.at) / counted.sum(), np.nan
+            squares = likelihood.residuals(self.at, "deviance") ** 2
+            return mean_and_error(squares / np.where(weights > 0, weights, 1), weights)
+        return likelihood.deviance(self.at) / weights.sum(), np.nan
+
+
+def _coded_as_fitted(model: FittedModel, rows: ModelFrame, frame: pd.DataFrame) -> ModelFrame:
+    """Give a response the levels of the fit, whichever of them the new rows have."""
+    own = single_fits(model)[0]
+    if not isinstance(rows.response, Surv):
+        response = model.recipe.replay(frame, model.call.environment, response=True).response
+        parts: dict[str, Any] = {field.name: getattr(rows, field.name) for field in fields(rows)}
+        return Partition(**parts | {"response": response})
+    if (
+        own.has_rows
+        and (levels := cast(Surv, own.data.rows.response).levels) != rows.response.levels
+    ):
+        raise GamformulaError(
+            f"The event had the levels {listing(levels) or 'of a plain status'} in the fit. Give "
+            "it the same in the new rows, in that order."
+        )
+    return rows
 
 
 def _has_columns(frame: pd.DataFrame, text: str) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from gamformula.design.environment import capture
 from gamformula.design.evaluate import evaluate, side_node
 from gamformula.design.factors import as_factor
-from gamformula.errors import GamformulaError, warn
+from gamformula.errors import GamformulaError, listing, warn
 from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pipeline import fit_quietly
@@ -67,12 +67,18 @@ def subgroups(
         raise GamformulaError(
             f"{treatment} must be a term of the model, and a factor or a number with two values."
         )
+    others = (t for t in model.call.formula.terms if t not in main and not t.is_random)
+    if crossed := [t.label for t in others if any(arm.name in n.names() for n in t.variables)]:
+        raise GamformulaError(
+            f"With {listing(crossed)} in the model, {treatment} has no one effect in a subgroup. "
+            "Drop that term, or use contrast()."
+        )
     if model.recipe.predictors:
         raise GamformulaError("Subgroups need a model with one linear predictor.")
     is_ratio = bool(model.kind.ratio if exponentiate is None else exponentiate)
-    first, *others = extent.column(extent.marks)
+    first, *later = extent.column(extent.marks)
     reference, *titles = (names.level(arm, str(own)) for own in extent.labels(extent.marks))
-    arms = dict(zip((f"{title} vs {reference}" for title in titles), others, strict=True))
+    arms = dict(zip((f"{title} vs {reference}" for title in titles), later, strict=True))
 
     def effect(fit: FittedModel, other: Any, given: Any = None) -> Any:
         sides = {extent.name: other}, {extent.name: first}

@@ -146,7 +146,8 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
         units = f", {counts} clusters" if counts else ""
         if robust.lags is not None:
             units = f", {robust.lags} {plural(robust.lags, 'lag')}"
-        lines.append(f"Standard errors are robust ({robust.kind}{units}).")
+        kind = model.kind.sandwich_name if model.call.robust is None and not units else ""
+        lines.append(f"Standard errors are robust ({kind or robust.kind}{units}).")
     smooths = (smooth for smooth, _ in model.recipe.smooths)
     if liberal := [one.label for one in smooths if getattr(one.smoother, "chooses_span", False)]:
         lines.append(
@@ -253,6 +254,11 @@ def history(model: FittedModel) -> Table:
 
 def r_squared(model: FittedModel) -> float:
     """The share of the null deviance that the model explains."""
+    if model.kind.fitted_family(model) is not None and not model.conventions.models_mean:
+        # This deviance is not measured from a perfect fit, so squared errors stand for it.
+        likelihood, weights = model.solution.working.likelihood, model.solution.posed.row_weights
+        y, errors = likelihood.response()["y"], likelihood.residuals(model.solution.at, "response")
+        return float(1 - weights @ errors**2 / (weights @ (y - np.average(y, 0, weights)) ** 2))
     if model.edf == model.recipe.intercept:
         return 0.0
     return 1 - model.deviance / model.null_deviance if model.null_deviance else np.nan

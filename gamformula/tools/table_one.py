@@ -13,7 +13,7 @@ from gamformula.design.environment import capture
 from gamformula.design.evaluate import Evaluator, evaluate, read_side, side_node
 from gamformula.design.factors import as_factor
 from gamformula.design.frames import Columns, as_frame
-from gamformula.design.values import Factor
+from gamformula.design.values import Dates, Factor
 from gamformula.errors import GamformulaError, listing, warn, whole_number
 from gamformula.formula.nodes import Name, Node
 from gamformula.formula.terms import parse_formula
@@ -102,6 +102,8 @@ def _count(count: float) -> str:
 
 def _read(node: Node, value: Any, names: Names, weights: Floats, by_median: bool) -> _Variable:
     """A number that is only ever 0 or 1 is counted, unless its median is asked for."""
+    if isinstance(value, Dates):
+        raise GamformulaError(f"{node.label} is a date. Describe the time since it, or its year.")
     if isinstance(value, np.ndarray) and value.ndim == 1:
         known = value[~np.isnan(value)]
         if by_median or not (len(known) and np.isin(known, (0, 1)).all()):

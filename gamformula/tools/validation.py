@@ -89,6 +89,13 @@ def validate(model: FittedModel, n: int, seed: Seed, times: Any, n_jobs: int | N
         if failures.total() == n:
             raise GamformulaError(lines[-1])
         warn(lines[-1])
+    if (
+        trials := getattr(origins[0].units.likelihood, "trials", None)
+    ) is not None and trials.max() > 1:
+        lines.append(
+            "The trials of a row are resampled together. If they are subjects, give each a row."
+        )
+        warn(lines[-1])
     if model.members:
         lines.append(f"Averaged over {len(members)} imputed frames, which were not imputed again")
     optimism = pd.DataFrame([own for own in results if not isinstance(own, str)]).mean()

@@ -172,3 +172,16 @@ def test_estimates_at_a_boundary_are_reported():
         gf.multinom("level ~ only", data.assign(only=data.x * (data.level == "c") > 0))
     with pytest.warns(gf.GamformulaWarning, match=r"zero:\(Intercept\)"):
         gf.glm("I(w - (x > 2)) ~ 1", data, family="poisson", zero="~ 1")
+
+
+def test_shares_and_dispersions_mean_what_they_do_in_a_plain_model():
+    data = study(9)
+    assert_allclose(
+        gf.glm("y ~ x", data, dispersion="~ 1").r_squared, gf.lm("y ~ x", data).r_squared
+    )
+    fit = gf.glm("share ~ x", data, family="beta")
+    assert_allclose(fit.dispersion, fit.predict(type="dispersion").iloc[0])
+    with pytest.raises(gf.GamformulaError, match="one row cannot show"):
+        gf.glm("y ~ x", data, dispersion="~ I(x == max(x))")
+    with pytest.warns(gf.GamformulaWarning, match="tied responses"):
+        gf.rq("w ~ x", data)

@@ -332,3 +332,25 @@ def test_merged_rows_keep_the_follow_up_and_carry_each_value_forward(seed):
     assert_allclose((rows.b - rows.tstart).groupby(rows.id).sum(), data.b)
     assert_allclose(rows.groupby("id").site.sum(), data.site)
     assert_allclose(rows.dose, rows.tstart)
+
+
+def test_whole_weights_count_subjects_in_fine_and_grays_model():
+    data = competitors(14)
+    fit = gf.crr(COMPETING + "w", data, cause="1", weights="count", ties="breslow")
+    repeated = fit.update(data=data.loc[data.index.repeat(data["count"])], weights=None)
+    assert_allclose(fit.se, repeated.se, 1e-7)
+    with pytest.raises(gf.GamformulaError, match="start_time"):
+        fit.survfit({"w": [1]}, start_time=1)
+
+
+def test_splitting_follow_up_does_not_move_a_standardised_risk():
+    data = competitors(15)
+    split = gf.survsplit("Surv(b, site) ~ w + arm + id", data, cut=[1, 2, 3])
+    fits = (
+        gf.coxph("Surv(b, site) ~ w + arm", data),
+        gf.coxph("Surv(tstart, b, site) ~ w + arm", split, id="id"),
+    )
+    whole, parts = (
+        fit.effects("arm", at=1, type="survival", times=2, average=True) for fit in fits
+    )
+    assert_allclose(parts, whole, 1e-7)

@@ -1,5 +1,8 @@
 """Imputation, pooling, and how well a fit predicts."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +146,22 @@ def test_the_plots_show_the_scores():
 def test_errors_name_the_cause(use, message):
     with pytest.raises(gf.GamformulaError, match=message):
         use(cohort(1))
+
+
+@pytest.mark.parametrize("fitter", [gf.polr, gf.multinom, partial(gf.glm, family="binomial")])
+def test_new_rows_are_read_by_the_levels_of_the_fit(fitter):
+    data = cohort(1).assign(y=lambda d: pd.cut(d.y, [-9, -1, 1, 9], labels=["low", "mid", "high"]))
+    with warnings.catch_warnings(action="ignore"):  # A binomial response of three levels warns.
+        fit, some = fitter("y ~ x", data), data[data.y != "high"]
+    assert_allclose(fit.score(data.astype({"y": str})), fit.score(), 1e-6)
+    assert np.isfinite(fit.score(some).loc["brier", "estimate"])
+    with pytest.raises(gf.GamformulaError, match="other"):
+        fit.score(data.assign(y="other"))
+
+
+def test_weights_in_a_score():
+    data = cohort(2).assign(w=100)
+    fit = gf.lm("y ~ x", data, weights="w")
+    assert_allclose(fit.score(data).loc["deviance", "estimate"], (fit.residuals() ** 2).mean())
+    with pytest.warns(gf.GamformulaWarning, match="All count as 1"):
+        fit.score(cohort(3))
