@@ -191,7 +191,8 @@ def _coded_as_fitted(model: FittedModel, rows: ModelFrame, frame: pd.DataFrame) 
     if not isinstance(rows.response, Surv):
         response = model.recipe.replay(frame, model.call.environment, response=True).response
         parts: dict[str, Any] = {field.name: getattr(rows, field.name) for field in fields(rows)}
-        return Partition(**parts | {"response": response})
+        parts["response"] = response
+        return Partition(**parts)
     if (
         own.has_rows
         and (levels := cast(Surv, own.data.rows.response).levels) != rows.response.levels

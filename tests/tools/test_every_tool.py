@@ -387,6 +387,7 @@ def compare(fit):
 
 
 @pytest.mark.filterwarnings("ignore:The (parametric|residual) bootstrap treats the rows")
+@pytest.mark.filterwarnings("ignore:The trials of a row are resampled together")
 @pytest.mark.filterwarnings("ignore:The bootstrap test ignores the robust covariance")
 @pytest.mark.parametrize("name", TOOLS)
 @pytest.mark.parametrize("kind", KINDS)
