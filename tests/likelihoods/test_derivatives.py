@@ -30,7 +30,7 @@ from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.conditional import Conditional
 from gamformula.likelihoods.correlated import Correlated, EstimatingEquations
 from gamformula.likelihoods.cox import Cox
-from gamformula.likelihoods.fine_gray import CauseSpecific
+from gamformula.likelihoods.fine_gray import CauseSpecific, FineGray
 from gamformula.likelihoods.firth import Firth, FirthCauseSpecific, FirthConditional, FirthCox
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
@@ -252,8 +252,9 @@ def test_row_scores(case):
     at, own = case.at, case.plain
     found = case.likelihood.row_scores(at)
     assert_allclose(found.sum(axis=0), own.evaluate(at).score, atol=1e-9)
-    # A quantile's lone rows use the known variance of a sign in place of its square.
-    alone = np.arange(len(found)) if isinstance(own, CheckLoss) else None
+    # A quantile's lone rows use the known variance of a sign in place of its square, and
+    # those of Fine and Gray's model take their weights as counts.
+    alone = np.arange(len(found)) if isinstance(own, CheckLoss | FineGray) else None
     assert_allclose(case.likelihood.score_products(at, 1.0, alone), found.T @ found, atol=1e-9)
     if case.by_weight:
         prior = np.ones(len(found)) if own.weights is None else own.weights
