@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from gamformula.design.smooth_columns import (
 from gamformula.design.term import RandomColumns
 from gamformula.design.values import Value
 from gamformula.formula.nodes import Node
+from gamformula.lazy import cached_property
 
 
 def _functions(

@@ -172,8 +172,7 @@ class Recipe:
     @property
     def unread(self) -> set[str]:
         """The names that only excluded terms read."""
-        nodes = [*(node for term in self.counted for node in term.inputs), *self.all_offsets]
-        read = {name for node in (*nodes, *self.strata) for name in node.names()}
+        read = {name for node in (*self.inputs, *self.strata) for name in node.names()}
         return {n for term in self.terms for node in term.inputs for n in node.names()} - read
 
     @property
@@ -185,6 +184,11 @@ class Recipe:
     def all_offsets(self) -> tuple[Node, ...]:
         """Those of every predictor."""
         return sum((predictor.offsets for predictor in self.predictors), self.offsets)
+
+    @property
+    def inputs(self) -> list[Node]:
+        """The expressions that the counted terms and the offsets read."""
+        return [*(node for term in self.counted for node in term.inputs), *self.all_offsets]
 
     def predictor_of(self, term: Term) -> int:
         """The number of a term's linear predictor."""
@@ -310,7 +314,7 @@ class Recipe:
                 self.offset(self._offset_parts(values), values),
                 complete,
                 smoother_inputs(self.counted, values),
-                self._response(found) if response else None,
+                self.coded_response(found) if response else None,
                 self._strata(values) if strata else None,
                 tuple(notes),
                 _new_groups(self.counted, ready),
@@ -379,7 +383,8 @@ class Recipe:
             design = replace(rest, positions=others[rest.positions], coded=tuple(coded))
         return design
 
-    def _response(self, value: Value | None) -> Value | None:
+    def coded_response(self, value: Value | None) -> Value | None:
+        """A response of other rows, on the levels that it had in the fit."""
         if self.response_levels is None or isinstance(value, Matrix):
             return value
         return on_fitted_levels(as_factor(value), self.response_levels, "The response")

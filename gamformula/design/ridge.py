@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gamformula.design.term import Smooth
 from gamformula.design.values import Value
 from gamformula.errors import GamformulaError
 from gamformula.formula.nodes import Node
+from gamformula.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -21,6 +20,7 @@ from gamformula.design.term import Term
 from gamformula.design.values import Factor, Matrix, Value
 from gamformula.errors import GamformulaError, listing, plural
 from gamformula.formula.nodes import Call, Node
+from gamformula.lazy import cached_property
 from gamformula.smooths.grids import distinct_of
 from gamformula.smooths.penalised import SHRINKING, apart_from_free, least_roughness
 from gamformula.smooths.smoother import Smoother

@@ -8,6 +8,7 @@ from gamformula.arrays import Flags, Floats
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
+from gamformula.inference.losses import brier_terms
 from gamformula.inference.multiway import clustered
 from gamformula.likelihoods.base import Likelihood, Point
 from gamformula.likelihoods.families import gaussian, quasibinomial
@@ -40,8 +41,7 @@ class Forecast:
     @property
     def squares(self) -> Floats:
         """Each row's part in Brier's score."""
-        y, p = self.observed, self.predicted
-        return self.seen * (y * (1 - p) ** 2 + (1 - y) * p**2)
+        return self.seen * brier_terms(self.observed, self.predicted)
 
     def roc(self) -> tuple[Floats, Floats]:
         """The false and the true positive rate as the threshold falls."""
@@ -95,7 +95,7 @@ def calibration_slope(
     has_constant = not likelihood.conventions.absorbs_constant
     if not np.ptp(own) > 1e-12 * abs(own).max():
         return np.nan, np.nan
-    design = Design.of_columns(np.array([*[np.ones(len(own))] * has_constant, own]))
+    design = Design.of_columns(np.array([np.ones(len(own)), own] if has_constant else [own]))
     start = np.concatenate([np.zeros(int(has_constant)), [1.0], at.extra])
     found = solve(Problem(design, likelihood, offset, intercept=has_constant), Control(), start)
     covariance, j = found.covariance * found.dispersion, int(has_constant)

@@ -64,21 +64,31 @@ def _deviance(held: HeldOut) -> tuple[float, float]:
     return total / len(held.tested), len(held.tested)
 
 
-def _observed(likelihood: Likelihood) -> Floats:
+def first_response(likelihood: Likelihood) -> Floats:
+    """The first column of the response."""
     return next(iter(likelihood.response().values()))
 
 
 def _squared(held: HeldOut) -> tuple[float, float]:
-    return held.mean((_observed(held.likelihood) - held.likelihood.fitted(held.at)) ** 2)
+    return held.mean((first_response(held.likelihood) - held.likelihood.fitted(held.at)) ** 2)
+
+
+def level_shares(likelihood: Likelihood, n_levels: int) -> Floats:
+    """The share of each row's subjects at each level: shape (levels, rows)."""
+    marks = first_response(likelihood) == np.arange(n_levels)[:, None]
+    return getattr(likelihood, "shares", marks.astype(float))
+
+
+def brier_terms(shares: Floats, chances: Floats) -> Floats:
+    """The mean squared error of each chance, over subjects of whom this share had the event."""
+    return shares * (1 - chances) ** 2 + (1 - shares) * chances**2
 
 
 def _brier(held: HeldOut) -> tuple[float, float]:
-    y, chances = _observed(held.likelihood), held.likelihood.fitted(held.at)
-    if chances.ndim == 2:
-        shares = y[:, None] == np.arange(chances.shape[1])
-        shares = getattr(held.likelihood, "shares", shares.T).T
-        return held.mean(1 + (chances * (chances - 2 * shares)).sum(axis=1))
-    return held.mean(y * (1 - chances) ** 2 + (1 - y) * chances**2)
+    chances = held.likelihood.fitted(held.at).T
+    if chances.ndim == 1:
+        return held.mean(brier_terms(first_response(held.likelihood), chances))
+    return held.mean(brier_terms(level_shares(held.likelihood, len(chances)), chances).sum(axis=0))
 
 
 def _agreement(cox: Cox, risk: Floats) -> Concordance:
@@ -102,7 +112,7 @@ def ranked(likelihood: Likelihood, at: Point) -> Concordance:
     if means.ndim > 1 and at.design.has_several:
         raise GamformulaError('Unordered levels have no concordance. Use loss="brier".')
     events = response.get("status", np.ones(size)) > 0
-    cox = Cox(FollowUp.of(_observed(likelihood), None, None), events, weights)
+    cox = Cox(FollowUp.of(first_response(likelihood), None, None), events, weights)
     return _agreement(cox, -(means if means.ndim == 1 else at.eta()))
 
 
@@ -110,7 +120,7 @@ def area_under_curve(likelihood: Likelihood, at: Point) -> Concordance:
     """The concordance of single trials, each a success or a failure."""
     if "case" in likelihood.response():
         return ranked(likelihood, at)
-    y, chances = _observed(likelihood), likelihood.fitted(at)
+    y, chances = first_response(likelihood), likelihood.fitted(at)
     prior = np.ones(len(y)) if likelihood.weights is None else likelihood.weights
     weights = np.concatenate([y * prior, (1 - y) * prior])
     kept = np.flatnonzero(weights)
@@ -130,7 +140,7 @@ def _auc(held: HeldOut) -> tuple[float, float]:
 
 def _users_own(function: UserLoss, held: HeldOut) -> tuple[float, float]:
     likelihood, response = held.likelihood, held.likelihood.response()
-    observed = _observed(likelihood).copy() if len(response) == 1 else pd.DataFrame(response)
+    observed = first_response(likelihood).copy() if len(response) == 1 else pd.DataFrame(response)
     predicted = held.at.eta() if likelihood.shares_risk_sets else likelihood.fitted(held.at)
     found = np.asarray(function(observed, predicted))
     if found.dtype.kind not in "biuf" or found.shape not in ((), (len(held.tested),)):

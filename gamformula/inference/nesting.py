@@ -25,7 +25,8 @@ def is_nested(small: Solution, large: Solution) -> bool:
     inner, outer = small.posed, large.posed
     ours, theirs = inner.likelihood.extra_names, outer.likelihood.extra_names
     # A further linear predictor may stand in for an extra parameter.
-    gained = len(_parts(outer.design)) - len(_parts(inner.design))
+    spans = _parts(outer.design)
+    gained = len(spans) - len(_parts(inner.design))
     if gained < 0 or len(ours) > len(theirs) + gained:
         return False
     if len(ours) > 1 and not gained and ours != theirs:
@@ -47,7 +48,6 @@ def is_nested(small: Solution, large: Solution) -> bool:
             for each in (inner, outer)
         )
         targets.append(first - second[: len(first)])
-    spans = _parts(outer.design)
     return all(
         any(_lies_in(own, span, outer.likelihood) for span in spans[j : j + 1 + gained * (j > 0)])
         for target in targets

@@ -1,5 +1,6 @@
 """Who is at risk at each event time, held as two integers for each row."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -278,3 +279,10 @@ class RiskSets:
         low, high = (ordered.searchsorted(follow_up.keys(t), "right") for t in (start, stop))
         some = low < high
         return np.where(some, order[low], len(self)), np.where(some, order[high - 1], len(self) - 1)
+
+
+def by_stratum(strata: Integers) -> Iterator[tuple[int, Integers]]:
+    """Each stratum that occurs, with its rows."""
+    order = strata.argsort(kind="stable")
+    codes, firsts = np.unique(strata[order], return_index=True)
+    return zip(codes.tolist(), np.split(order, firsts[1:]), strict=False)

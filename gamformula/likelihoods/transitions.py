@@ -1,7 +1,6 @@
 """A Cox model for each transition between states, with a linear predictor of its own."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -11,6 +10,7 @@ from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
+from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Likelihood, Point, Working
 from gamformula.likelihoods.cox import Cox
 from gamformula.likelihoods.risk_sets import FollowUp

@@ -8,15 +8,15 @@ import numpy as np
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.build import ModelFrame
 from gamformula.design.values import Surv
-from gamformula.errors import GamformulaError, Note, listing
+from gamformula.errors import GamformulaError, listing
 from gamformula.formula.response import response_label
 from gamformula.likelihoods.risk_sets import FollowUp
 from gamformula.likelihoods.transitions import MultiState
 from gamformula.survival.grouped_times import ranked_follow_up, right_censored
 from gamformula.survival.histories import (
     Histories,
-    cause_code,
     consecutive_rows,
+    level_code,
     read_histories,
 )
 from gamformula.tools.cox_chances import transitions_of
@@ -51,16 +51,12 @@ class Followed:
         units = subjects if rows.cluster is None else rows.cluster
         return cls(rows, times, follow_up, histories, None if units is None else units.codes)
 
-    @property
-    def notes(self) -> tuple[Note, ...]:
-        return () if self.histories is None else self.histories.notes
-
     def of_cause(self, cause: object) -> tuple[Flags, Flags, Floats | None]:
         """Mark the events of one cause and those that compete, and give the rows' weights.
 
         A row has none if it is in a state from which nobody is seen to have that event.
         """
-        is_event = np.asarray(self.times.cause == cause_code(self.times, cause))
+        is_event = np.asarray(self.times.cause == level_code(self.times.levels, cause))
         current, weights = cast(Histories, self.histories).current, self.rows.weights
         self.check_events(is_event, f" of the cause {cause}")
         if not (at_risk := np.isin(current, current[is_event])).all():
@@ -83,9 +79,10 @@ class Followed:
         rows = self.rows
         counted = is_event if rows.weights is None else is_event & (rows.weights > 0)
         if rows.is_whole and not counted.any():
+            others = ", end otherwise" if which else ""
             raise GamformulaError(
                 f"The response {response_label(rows.recipe.formula)} has no events{which}: all "
-                f"{len(is_event):,} fitted rows are censored{', end otherwise' * bool(which)} or "
+                f"{len(is_event):,} fitted rows are censored{others} or "
                 "have no weight. Check how the status is coded."
             )
 

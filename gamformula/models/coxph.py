@@ -67,7 +67,8 @@ class BaselineKind(RelativeRiskKind, TimeToEventKind):
         return levels[-1 if self.cause is None else level_code(levels, self.cause)]
 
     def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
-        return Followed.of(rows).notes if cast(Surv, rows.response).levels else ()
+        times = cast(Surv, rows.response)
+        return read_histories(times, rows.subjects).notes if times.levels else ()
 
 
 @dataclass(frozen=True)

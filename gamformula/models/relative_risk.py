@@ -75,7 +75,8 @@ class RelativeRiskKind(ModelKind):
             raise GamformulaError("Firth's penalty is no sum over partitions. Fit rows in memory.")
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        return [lines[0] + ", with Firth's penalty" * bool(self.options.get("firth")), *lines[1:]]
+        penalty = ", with Firth's penalty" if self.options.get("firth") else ""
+        return [lines[0] + penalty, *lines[1:]]
 
     def scales(self, model: FittedModel) -> Mapping[str, Scale]:
         each = {

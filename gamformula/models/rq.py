@@ -67,8 +67,7 @@ class RqKind(ModelKind):
         return _WITH_DENSITIES[solution]
 
     def heading(self, model: FittedModel, lines: list[str]) -> list[str]:
-        title = lines[0].replace("maximum likelihood", "a smoothed loss")
-        return [title, *lines[1:], f"Quantile: {self.tau:g}"]
+        return [*lines, f"Quantile: {self.tau:g}"]
 
     def footnotes(self, model: FittedModel) -> Sequence[str]:
         lines = [

@@ -26,7 +26,8 @@ def estimates_against(
     A `null` is marked by a line, and one of 1 makes the axis logarithmic.
     """
     ax, (across, *others) = canvas.panel(ax), titles
-    others += ["level"] * ("level" in table and "level" not in titles)
+    if "level" in table and "level" not in titles:
+        others.append("level")
     series = dict(list(table.groupby(others, sort=False, observed=True))) if others else {(): table}
     ticks, marks = pd.Index(table[across].unique()), []
     for k, own in enumerate(series.values()):
@@ -68,7 +69,7 @@ def roc_curves(curves: Mapping[str, tuple[Floats, Floats]], ax: Target) -> Axes:
     for k, (name, (false, true)) in enumerate(curves.items()):
         marks.append(curve_with_band(ax, false, true, None, f"C{k}"))
         area = np.diff(false) @ (true[1:] + true[:-1]) / 2
-        names.append(f"{name}{': ' * bool(name)}AUC {area:.3f}")
+        names.append(f"{name}: AUC {area:.3f}" if name else f"AUC {area:.3f}")
     ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
     title = names[0] if len(names) == 1 else ""
     canvas.name_axes(ax, "1 \N{MINUS SIGN} specificity", "Sensitivity", title)

@@ -45,7 +45,8 @@ def _add_table(document: Any, cells: Cells) -> None:
             paragraph = cell.paragraphs[0]
             paragraph.add_run(_plain(text)).bold = number == 0
             paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if column.numeric else None
-    _rule(document, "last()", ["bottom"] * (len(lines) > 1))
+    if len(lines) > 1:
+        _rule(document, "last()", ["bottom"])
     _rule(document, "1", ["top", "bottom"])
 
 
@@ -55,6 +56,6 @@ def _rule(document: Any, row: str, sides: list[str]) -> None:
     from docx.oxml.ns import nsdecls
 
     lines = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
-    for cell in document.element.body.xpath(f"w:tbl[last()]/w:tr[{row}]/w:tc") if sides else ():
+    for cell in document.element.body.xpath(f"w:tbl[last()]/w:tr[{row}]/w:tc"):
         borders = parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>")
         cell.get_or_add_tcPr().append(borders)

@@ -6,10 +6,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn
+from gamformula.inference.tails import cutoff, two_sided
 from gamformula.plots.canvas import Axes, Panels, Target
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
@@ -110,9 +110,9 @@ class CurveSet(Printable, Generic[C]):
         >>> curves.restricted_mean(700)["mean"].round().to_dict()
         {'sex=1': 309.0, 'sex=2': 428.0}
         """
-        given = max(curve.time[-1] for curve in self.curves) if tau is None else tau
-        horizon = read_time("tau", given, dates=self.takes_dates)
-        if horizon < (origin := max(curve.origin for curve in self.curves)):
+        end, origin = np.max([(curve.time[-1], curve.origin) for curve in self.curves], axis=0)
+        horizon = read_time("tau", end if tau is None else tau, dates=self.takes_dates)
+        if horizon < origin:
             raise GamformulaError(f"tau must be one time from {origin:g} on, not {tau!r:.60}.")
         mean, se = np.hstack([np.reshape(c.restricted_mean(horizon), (2, -1)) for c in self.curves])
         columns = {"tau": horizon, "mean": mean, "se": se}
@@ -164,30 +164,41 @@ class CurveSet(Printable, Generic[C]):
                 "takes it that no event happens in between. Choose an earlier time."
             )
         others = [j for j in range(len(self.groups)) if j != place]
+        bases = {time: self._read(base, time, is_area) for time in wanted.tolist()}
         found = [
-            np.stack([self._difference(curve, base, t, is_area) for t in wanted.tolist()], axis=-1)
+            np.stack(
+                [
+                    self._difference(self._read(curve, t, is_area), bases[t])
+                    for t in wanted.tolist()
+                ],
+                axis=-1,
+            )
             for curve in map(self.curves.__getitem__, others)
         ]
         fit, se = np.hstack([each.reshape(2, -1) for each in found])
         fit = -fit + 0.0 if type == "incidence" and isinstance(base, Curve) else fit
-        reach = special.ndtri((1 + self.level) / 2) * se
+        reach = cutoff(self.level) * se
         columns = {"time": np.resize(wanted, len(fit)), "fit": fit, "se_fit": se}
         columns |= {"lwr": fit - reach, "upr": fit + reach}
-        columns["p_value"] = 2 * special.ndtr(-abs(fit) / np.where(se > 0, se, np.nan))
+        columns["p_value"] = two_sided(fit / np.where(se > 0, se, np.nan))
         what = "restricted mean" if is_area else type if isinstance(base, Curve) else "probability"
         heading = f"Difference in {what} from {name}, with {100 * self.level:g}% confidence limits"
         labels = [self.groups[j] for j in others]
         return self.labelled(labels, [len(wanted)] * len(labels), columns, heading)
 
-    def _difference(self, curve: C, base: C, time: float, is_area: bool) -> Floats:
-        (value, se), (base_value, base_se) = (
-            each.restricted_mean(time) if is_area else each.value(time) for each in (curve, base)
+    def _read(self, curve: C, time: float, is_area: bool) -> tuple[Any, Any]:
+        """A value, with its influences if the curves are correlated, or else its standard error."""
+        value, se = curve.restricted_mean(time) if is_area else curve.value(time)
+        if not self.correlated:
+            return value, se
+        assert curve.influence is not None
+        return value, curve.influence(time, is_area)
+
+    def _difference(self, reading: tuple[Any, Any], base: tuple[Any, Any]) -> Floats:
+        (value, ours), (base_value, theirs) = reading, base
+        error = (
+            np.linalg.norm(ours - theirs, axis=-1) if self.correlated else np.hypot(ours, theirs)
         )
-        error = np.hypot(se, base_se)
-        if self.correlated:
-            assert curve.influence is not None and base.influence is not None
-            shared = curve.influence(time, is_area) - base.influence(time, is_area)
-            error = np.linalg.norm(shared, axis=-1)
         return np.array([np.subtract(value, base_value), error])
 
     def plot(

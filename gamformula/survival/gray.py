@@ -8,6 +8,7 @@ import numpy as np
 
 from gamformula.arrays import Flags, Floats
 from gamformula.design.blocks import sum_by
+from gamformula.likelihoods.risk_sets import by_stratum
 from gamformula.survival.estimate import totals_at_risk
 from gamformula.survival.grouped_times import GroupedTimes
 from gamformula.survival.logrank import LogRank
@@ -19,7 +20,7 @@ def gray_test(rows: GroupedTimes, is_cause: Flags, rho: float = 0.0) -> LogRank:
     observed, expected, variance = np.zeros(k), np.zeros(k), np.zeros((k, k))
     influence = None if rows.units is None else np.zeros((k, len(is_cause)))
     strata = np.zeros_like(rows.groups.codes) if rows.strata is None else rows.strata
-    for own in np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1]):
+    for _, own in by_stratum(strata):
         if is_cause[own].any():
             stratum = _Stratum(rows.take(own), is_cause[own], rho)
             observed, expected = observed + stratum.observed, expected + stratum.expected

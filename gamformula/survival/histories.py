@@ -69,11 +69,6 @@ def refuse_states(response: Surv, formula: str) -> None:
         )
 
 
-def cause_code(response: Surv, cause: object) -> int:
-    """Find the level of the response's event that `cause=` names."""
-    return level_code(response.levels, cause)
-
-
 def level_code(levels: tuple[str, ...], cause: object) -> int:
     """Find `cause=` among an event's levels."""
     if not levels:

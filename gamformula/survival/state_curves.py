@@ -78,10 +78,11 @@ class StateCurves(CurveSet[StateCurve]):
 
     def _printed(self) -> Report:
         means = self.restricted_mean()
+        n, events = np.hstack([[c.n_risk.max(axis=1), c.n_event.sum(axis=1)] for c in self.curves])
         columns = {
             "state": means["state"].to_numpy(),
-            "n": np.concatenate([curve.n_risk.max(axis=1) for curve in self.curves]),
-            "events": np.concatenate([curve.n_event.sum(axis=1) for curve in self.curves]),
+            "n": n,
+            "events": events,
             "rmean": means["mean"].to_numpy(),
             "se(rmean)": means["se"].to_numpy(),
         }

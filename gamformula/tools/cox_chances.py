@@ -24,6 +24,7 @@ from gamformula.inference.occupancy import Reading, Transitions, occupancy
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
 from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.risk_sets import by_stratum
 from gamformula.survival.baseline import Baseline
 from gamformula.survival.histories import INITIAL_STATE
 from gamformula.tools.absolute_risk import DRAWN_TIMES, Prognosis, in_chunks
@@ -263,13 +264,6 @@ def transitions_of(recipe: Recipe) -> Transitions:
 
 def strata_of(rows: NewRows) -> Integers:
     return np.zeros(rows.design.n_rows, dtype=np.intp) if rows.strata is None else rows.strata.codes
-
-
-def by_stratum(strata: Integers) -> Iterator[tuple[int, Integers]]:
-    """Each stratum that occurs, with its rows."""
-    order = strata.argsort(kind="stable")
-    codes, firsts = np.unique(strata[order], return_index=True)
-    return zip(codes.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
 def _condensed(at: Point, shares: Floats) -> tuple[Point, Floats]:

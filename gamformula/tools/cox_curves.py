@@ -21,8 +21,9 @@ from gamformula.formula.nodes import Call, Number
 from gamformula.formula.response import surv_arguments
 from gamformula.inference.occupancy import Reading, whole_curves
 from gamformula.likelihoods.base import Point
+from gamformula.likelihoods.risk_sets import by_stratum
 from gamformula.reports.table import Table
-from gamformula.survival.arguments import Times, read_times
+from gamformula.survival.arguments import Times, read_time, read_times
 from gamformula.survival.curve import Curve
 from gamformula.survival.histories import consecutive_rows
 from gamformula.survival.state_curve import StateCurve
@@ -30,7 +31,7 @@ from gamformula.survival.state_curves import StateCurves
 from gamformula.survival.survfit import SurvivalCurves
 from gamformula.tools.absolute_risk import prognosis_of, refuse_new_groups
 from gamformula.tools.baseline_hazard import baseline_offset
-from gamformula.tools.cox_chances import CoxPrognosis, Leg, by_stratum, strata_of
+from gamformula.tools.cox_chances import CoxPrognosis, Leg, strata_of
 from gamformula.tools.long_form import event_levels
 from gamformula.tools.new_rows import column_means
 from gamformula.tools.prediction import point_at
@@ -207,7 +208,7 @@ def survfit(
     heading = (
         f"{'Chances' if states else 'Survival'} predicted by {source}: {model.call.formula.text}\n"
     )
-    if start_time is not None and prognosis_of(model).event:
+    if start_time is not None and prognosis.event:
         raise GamformulaError(
             "Fine and Gray's model does not say who is free of every event at start_time. Use "
             "coxph with the same response, or fit crr to those still at risk."
@@ -292,10 +293,8 @@ def _paths(
 
 def _from_landmark(subjects: Subjects, start_time: Any) -> Subjects:
     """Start the curves at a later time. As in R, events at that very time count."""
-    if len(landmark := read_times("start_time", start_time)) != 1:
-        raise GamformulaError(f"start_time must be one time, not {start_time!r:.60}.")
-    spans = subjects.spans.copy()
-    spans[:, 0] = np.maximum(spans[:, 0], subjects.prognosis.baseline.just_before(landmark[0]))
+    landmark, spans = read_time("start_time", start_time), subjects.spans.copy()
+    spans[:, 0] = np.maximum(spans[:, 0], subjects.prognosis.baseline.just_before(landmark))
     return replace(subjects, spans=spans, origins=np.maximum(subjects.origins, landmark))
 
 

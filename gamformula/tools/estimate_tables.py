@@ -130,10 +130,15 @@ def quantity(model: FittedModel, type: str) -> str:
 
 def comparison_name(model: FittedModel, type: str, exponentiate: bool) -> str:
     """What a comparison of this type is, in words."""
-    part = " of the count part alone" * (type == "link" and "count" in model.further_types)
+    part = " of the count part alone" if type == "link" and "count" in model.further_types else ""
     if exponentiate:
         return (model.kind.ratio or "Exponential of the difference in the link") + part
     return "Ratio of means" if type == "ratio" else f"Difference in the {type}{part}"
+
+
+def shows_ratios(model: FittedModel, exponentiate: bool | None) -> bool:
+    """Read `exponentiate=`. By default ratios are shown where they have a meaning."""
+    return bool(model.kind.ratio if exponentiate is None else exponentiate)
 
 
 def check_comparable(model: FittedModel, type: str, exponentiate: bool) -> None:

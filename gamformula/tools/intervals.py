@@ -139,6 +139,11 @@ def usual_method(model: FittedModel) -> str:
     return "wald" if model.is_robust or model.members or has_bars_and_errors else "profile"
 
 
+def available_method(model: FittedModel) -> str:
+    """`usual_method`; but Wald's for a fit saved without its rows, which cannot be profiled."""
+    return usual_method(model) if model.has_rows else "wald"
+
+
 def confint(
     model: FittedModel, parm: object, level: float, method: str | None, of: object = None
 ) -> Table:

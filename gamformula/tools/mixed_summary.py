@@ -24,9 +24,10 @@ def variance_method(model: FittedModel) -> str | None:
         return "REML" if variances.restricted else "maximum likelihood"
     if any(penalty.df is None for penalty in problem.penalties):
         return model.call.control.smoothing
+    aim = "a smoothed loss" if model.conventions.estimating else "maximum likelihood"
     if problem.n_points > 1:
-        return f"maximum likelihood (adaptive quadrature, {problem.n_points} points)"
-    return "maximum likelihood (Laplace approximation)"
+        return f"{aim} (adaptive quadrature, {problem.n_points} points)"
+    return f"{aim} (Laplace approximation)"
 
 
 def mixed_title(model: FittedModel, title: str) -> str:

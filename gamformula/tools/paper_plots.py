@@ -16,8 +16,8 @@ from gamformula.plots.estimates import estimates_against
 from gamformula.plots.inference import forest
 from gamformula.reports.paper import paper_p_value
 from gamformula.tools.effects import effects
-from gamformula.tools.estimate_tables import FIGURES, LIMITS, comparison_name
-from gamformula.tools.intervals import confint
+from gamformula.tools.estimate_tables import FIGURES, LIMITS, comparison_name, shows_ratios
+from gamformula.tools.intervals import available_method, confint
 from gamformula.tools.means import means, pairs
 from gamformula.tools.quantities import named
 from gamformula.tools.readable import Names, lines_of
@@ -49,8 +49,7 @@ def plot_forest(
     labels: Any = None,
 ) -> Axes:
     """Draw coefficients. With `labels`, under plain names and with their reference levels."""
-    ratio = model.kind.ratio
-    is_ratio = ratio is not None if exponentiate is None else bool(exponentiate)
+    ratio, is_ratio = model.kind.ratio, shows_ratios(model, exponentiate)
     shown = chosen_coefficients(model, terms)
     if terms is None:
         # The coefficients of a basis such as ns(x, 3) mean nothing one by one.
@@ -59,8 +58,7 @@ def plot_forest(
     coef = model.labelled(model.reported)
     if others := [label for label in shown if label not in coef.index]:
         raise GamformulaError(f"A forest plot is for the labels of coef, not {listing(others)}.")
-    # A fit that was saved without its rows cannot be profiled.
-    method, word = (None, "interval") if model.has_rows else ("wald", "Wald interval")
+    method, word = available_method(model), "interval" if model.has_rows else "Wald interval"
     values = np.column_stack([coef[shown], confint(model, shown, level, method)])
     with np.errstate(over="ignore"):
         table = pd.DataFrame(np.exp(values) if is_ratio else values, shown, LIMITS)
@@ -102,7 +100,7 @@ def plot_subgroups(
 ) -> Axes | Panels:
     """Draw `subgroups`, with a panel for each arm but the first."""
     table = subgroups(model, _one_column("subgroups", terms), by, exponentiate, level, labels)
-    is_ratio = bool(model.kind.ratio if exponentiate is None else exponentiate)
+    is_ratio = shows_ratios(model, exponentiate)
     arms = table.groupby("contrast", sort=False)
     size = 9.5, 1.4 + 0.3 * len(table) / len(arms)
     axes, what = panels(len(arms), ax, size, columns=1), _effect_name(model, is_ratio)

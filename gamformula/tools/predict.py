@@ -97,13 +97,12 @@ def predict(
 def as_series(model: FittedModel, newdata: Any) -> Any:
     """New rows with their lags, which follow their own order, so that the first have none."""
     recipe, environment = model.recipe, model.call.environment
-    nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.all_offsets]
-    if newdata is None or not (lags := lags_in(nodes, environment.functions)):
+    if newdata is None or not (lags := lags_in(recipe.inputs, environment.functions)):
         return newdata
     if is_dask(newdata):
         raise GamformulaError(lag_on_dask(lags[0]))
     given = as_frame(newdata)
-    frame = with_lags(given, nodes, environment, recipe.memory)
+    frame = with_lags(given, recipe.inputs, environment, recipe.memory)
     if len(frame) and (empty := [n for n in frame if n not in given and frame[n].isna().all()]):
         warn(
             f"The new rows are too few to give {empty[0]}, so they have no prediction. Put the "

@@ -186,6 +186,7 @@ class Prediction:
         roots = [total(curve.root(x) * pull) for curve, x in self.curves]
         return _of_gradient(self.model, total(weights * self.values), gradient, roots)
 
+    @cached_property
     def _written_out(self) -> tuple[Floats, list[Floats]]:
         """The gradients of the values, shape (parameters, rows), and the root of each curve."""
         in_eta, in_extra = self._pulls()
@@ -194,13 +195,13 @@ class Prediction:
 
     def take(self, rows: Integers) -> "Prediction":
         """Some of the rows."""
-        gradient, roots = self._written_out()
+        gradient, roots = self._written_out
         kept = [root[:, rows] for root in roots]
         return _of_gradient(self.model, self.values[rows], gradient[:, rows], kept)
 
     def _symmetric_in(self, eta: Floats, transform: Transform) -> "Prediction":
         """The same values, which are `transform(eta)`, with limits that are symmetric in `eta`."""
-        (gradient, roots), slope = self._written_out(), transform.derivative(eta)
+        (gradient, roots), slope = self._written_out, transform.derivative(eta)
         found = _of_gradient(self.model, eta, gradient / slope, [root / slope for root in roots])
         return replace(found, transform=transform)
 
@@ -227,7 +228,7 @@ class Prediction:
 
     def __sub__(self, other: "Prediction") -> "Prediction":
         """The differences between the values, row by row."""
-        (ours, our_roots), (theirs, their_roots) = self._written_out(), other._written_out()
+        (ours, our_roots), (theirs, their_roots) = self._written_out, other._written_out
         roots = [a - b for a, b in zip(our_roots, their_roots, strict=True)]
         return _of_gradient(self.model, self.values - other.values, ours - theirs, roots)
 
@@ -240,13 +241,13 @@ class Prediction:
 
     def covariance(self) -> Floats:
         """Of the untransformed values, shape (rows, rows)."""
-        gradient, roots = self.untransformed._written_out()
+        gradient, roots = self.untransformed._written_out
         matrix = self.model.covariance.select(np.arange(len(gradient))).of_combinations(gradient.T)
         return sum((self.model.dispersion * root.T @ root for root in roots), matrix)
 
     def moved_by(self, changes: Floats) -> Flags:
         """Whether any of these changes of the parameters, one in each column, moves each value."""
-        gradient = self.untransformed._written_out()[0].T
+        gradient = self.untransformed._written_out[0].T
         changes, means = changes[: gradient.shape[1]], column_means(self.model)
         # Where two sides cancel, rounding error is left that is small beside a typical row.
         rounding = 1e-10 * (1 + np.abs(means) @ np.abs(changes[: len(means)]))

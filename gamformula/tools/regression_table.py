@@ -1,7 +1,7 @@
 """The estimates of several fits side by side, as a paper shows them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,14 @@ from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, fraction, listing, whole_number
 from gamformula.fitting.call import is_grouping
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.pipeline import announced, fit_quietly
+from gamformula.fitting.pipeline import announced, refit
 from gamformula.fitting.pooled import pool, single_fits
-from gamformula.formula.terms import Formula
 from gamformula.formula.update import with_terms
 from gamformula.reports.paper import PaperTable, interval_text, paper_p_value
-from gamformula.tools.intervals import METHODS, confint, usual_method
+from gamformula.tools.estimate_tables import shows_ratios
+from gamformula.tools.intervals import METHODS, available_method, confint
 from gamformula.tools.readable import Line, Names, lines_of
-from gamformula.tools.summary import summary, wald_columns
+from gamformula.tools.summary import table_of_smooths, wald_columns
 from gamformula.tools.wald_tests import wald_test
 
 FIGURES = ["estimate", "conf_low", "conf_high", "p_value"]
@@ -40,18 +40,9 @@ def _alone(model: FittedModel) -> Iterator[FittedModel]:
         raise GamformulaError("crude=True needs a model with an intercept. Remove the '0 +'.")
     always = [term for term in formula.terms if is_grouping(term) or term.is_random]
 
-    def smaller(own: FittedModel, formula: Formula) -> FittedModel:
-        call = replace(own.call, formula=formula, search=None)
-        call = replace(call, keywords={**call.keywords, "start": None, "sp": None})
-        return fit_quietly(own.kind, call, own.data.dataset, own.data.rows.rows)
-
     for term in (term for term in formula.terms if term not in always and len(term.variables) == 1):
-        each = [smaller(own, with_terms(formula, [term, *always])) for own in single_fits(model)]
+        each = [refit(own, with_terms(formula, [term, *always])) for own in single_fits(model)]
         yield announced(pool(each) if model.members else each[0])
-
-
-def _method(model: FittedModel, method: str | None) -> str:
-    return method or (usual_method(model) if model.has_rows else "wald")
 
 
 def _figures(
@@ -60,8 +51,12 @@ def _figures(
     """The `FIGURES` of each line. A curve has a p-value alone, and a reference level nothing."""
     labels = [line.coefficient for line in lines if line.coefficient is not None]
     wald = wald_columns(model, model.parametric)
-    limits = confint(model, labels, level, _method(model, method)) if labels else pd.DataFrame()
-    smooths = summary(model).smooths if model.recipe.smooths else pd.DataFrame()
+    limits = (
+        confint(model, labels, level, (method or available_method(model)))
+        if labels
+        else pd.DataFrame()
+    )
+    smooths = table_of_smooths(model)
     found = {line: [np.nan] * len(FIGURES) for line in lines}
     for line in lines:
         if line.coefficient is not None:
@@ -106,9 +101,15 @@ def _footnotes(columns: Sequence[_Column], level: float, method: str | None) -> 
         what = (
             (model.kind.ratio or "Exponentiated coefficient") if column.is_ratio else "Coefficient"
         )
-        how = METHODS[_method(model, method).lower()].replace("Prof", "prof").replace("Emp", "emp")
-        text = f"{what} ({100 * level:g}% {'robust ' * model.is_robust}{how} limits)"
-        text += f", pooled over {len(model.members)} imputations" * bool(model.members)
+        how = (
+            METHODS[(method or available_method(model)).lower()]
+            .replace("Prof", "prof")
+            .replace("Emp", "emp")
+        )
+        how = f"robust {how}" if model.is_robust else how
+        text = f"{what} ({100 * level:g}% {how} limits)"
+        if model.members:
+            text += f", pooled over {len(model.members)} imputations"
         described.setdefault(text, []).append(column.name)
     for text, names in described.items():
         yield f"{text}." if len(described) == 1 else f"{listing(names, 99)}: {text}."
@@ -150,17 +151,16 @@ def regression_table(
 ) -> PaperTable:
     """Set estimates, limits and p-values side by side, with a row for each level of a factor."""
     parts = [*([list(_alone(models[0]))] if crude else []), *([model] for model in models)]
-    wholes = [*models[:crude], *models]
+    wholes = [models[0], *models] if crude else models
     if names is None:
-        names = [f"Model {j + 1}" for j in range(len(models))]
-        names = ["Crude"] * crude + (
-            names if len(models) > 1 else ["Adjusted" if crude else "Estimate"]
-        )
+        lone = "Adjusted" if crude else "Estimate"
+        names = [f"Model {j + 1}" for j in range(len(models))] if len(models) > 1 else [lone]
+        names = ["Crude", *names] if crude else names
     names = [names] if isinstance(names, str) else [*map(str, names)]
     if len(names) != len(wholes) or len(set(names)) < len(names):
         raise GamformulaError(f"names= needs {len(wholes)} different names, one for each column.")
     columns = [
-        _Column(name, whole, own, bool(whole.kind.ratio if exponentiate is None else exponentiate))
+        _Column(name, whole, own, shows_ratios(whole, exponentiate))
         for name, whole, own in zip(names, wholes, parts, strict=True)
     ]
     digits = None if digits is None else whole_number("digits", digits, least=0)

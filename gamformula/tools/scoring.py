@@ -24,7 +24,13 @@ from gamformula.inference.forecasts import (
     censoring_weights,
     mean_and_error,
 )
-from gamformula.inference.losses import area_under_curve, losses_for, ranked
+from gamformula.inference.losses import (
+    area_under_curve,
+    first_response,
+    level_shares,
+    losses_for,
+    ranked,
+)
 from gamformula.inference.resamples import need_rows
 from gamformula.inference.tails import cutoff
 from gamformula.likelihoods.base import Likelihood, Point
@@ -72,8 +78,7 @@ class Scored:
         rows = build(call.specification(model.kind), frame, None, model.recipe)
         if len(rows.omitted):
             warn(f"{len(rows.omitted):,} of the {len(frame):,} rows are incomplete, and left out.")
-        frame = frame.take(rows.rows)
-        rows = _coded_as_fitted(model, rows, frame)
+        frame, rows = frame.take(rows.rows), _coded_as_fitted(model, rows)
         return cls.on(model, frame, model.kind.likelihood(rows), rows.offset, rows.response)
 
     @classmethod
@@ -110,13 +115,11 @@ class Scored:
             return dict(self._by_time(times))
         if times is not None:
             raise GamformulaError("times= belongs to survival fits.")
-        response, fitted = self.likelihood.response(), self.likelihood.fitted(self.at)
-        y = next(iter(response.values()))
+        fitted = self.likelihood.fitted(self.at)
         if fitted.ndim == 1:
-            return {"": Forecast(fitted, y, self.weights, self._is_binary or "case" in response)}
-        shares = getattr(
-            self.likelihood, "shares", 1.0 * (y == np.arange(fitted.shape[1])[:, None])
-        )
+            is_chance = self._is_binary or "case" in self.likelihood.response()
+            return {"": Forecast(fitted, first_response(self.likelihood), self.weights, is_chance)}
+        shares = level_shares(self.likelihood, fitted.shape[1])
         each = zip(self.model.outcomes, fitted.T, shares, strict=True)
         return {name: Forecast(chances, own, self.weights) for name, chances, own in each}
 
@@ -138,7 +141,7 @@ class Scored:
             had = is_event & (response.time <= time)
             had &= response.cause == response.levels.index(event) if event else True
             seen = censoring_weights(response.time, is_event, self.weights, time)
-            at = f"at {time:g}" * (np.size(times) > 1)
+            at = f"at {time:g}" if np.size(times) > 1 else ""
             yield (
                 f"{label.get('state', '')} {at}".strip(),
                 Forecast(own, 1.0 * had, self.weights, True, seen),
@@ -185,13 +188,12 @@ class Scored:
         return likelihood.deviance(self.at) / weights.sum(), np.nan
 
 
-def _coded_as_fitted(model: FittedModel, rows: ModelFrame, frame: pd.DataFrame) -> ModelFrame:
+def _coded_as_fitted(model: FittedModel, rows: ModelFrame) -> ModelFrame:
     """Give a response the levels of the fit, whichever of them the new rows have."""
     own = single_fits(model)[0]
     if not isinstance(rows.response, Surv):
-        response = model.recipe.replay(frame, model.call.environment, response=True).response
         parts: dict[str, Any] = {field.name: getattr(rows, field.name) for field in fields(rows)}
-        parts["response"] = response
+        parts["response"] = model.recipe.coded_response(rows.response)
         return Partition(**parts)
     if (
         own.has_rows

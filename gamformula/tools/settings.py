@@ -96,8 +96,7 @@ def data_with(model: FittedModel, settings: pd.DataFrame, position: int) -> pd.D
 def fitted_rows(model: FittedModel, data: pd.DataFrame) -> pd.DataFrame:
     """The fitted rows of such a frame, with the lags that they take from other rows."""
     recipe, fits = model.recipe, single_fits(model)
-    nodes = [*(node for term in recipe.counted for node in term.inputs), *recipe.all_offsets]
-    data = with_lags(data, nodes, model.call.environment, recipe.memory)
+    data = with_lags(data, recipe.inputs, model.call.environment, recipe.memory)
     size = len(data) // len(fits)
     rows = np.concatenate([each.data.rows.rows + k * size for k, each in enumerate(fits)])
     if len(rows) != len(data) or (rows[1:] <= rows[:-1]).any():

@@ -18,7 +18,7 @@ from gamformula.formula.update import update_formula
 from gamformula.inference.resamples import need_rows
 from gamformula.reports.table import Table
 from gamformula.tools.comparisons import contrast
-from gamformula.tools.estimate_tables import LIMITS, comparison_name
+from gamformula.tools.estimate_tables import LIMITS, comparison_name, shows_ratios
 from gamformula.tools.estimate_tables import title as title_of
 from gamformula.tools.readable import Names
 from gamformula.tools.typical_values import extent_of
@@ -75,7 +75,7 @@ def subgroups(
         )
     if model.recipe.predictors:
         raise GamformulaError("Subgroups need a model with one linear predictor.")
-    is_ratio = bool(model.kind.ratio if exponentiate is None else exponentiate)
+    is_ratio = shows_ratios(model, exponentiate)
     first, *later = extent.column(extent.marks)
     reference, *titles = (names.level(arm, str(own)) for own in extent.labels(extent.marks))
     arms = dict(zip((f"{title} vs {reference}" for title in titles), later, strict=True))

@@ -117,7 +117,8 @@ def null_tests(model: FittedModel) -> Tests:
     return {name: (statistic, df, float(chi_squared_tail(statistic, df)))}
 
 
-def _smooth_table(model: FittedModel) -> Table:
+def table_of_smooths(model: FittedModel) -> Table:
+    """The degrees of freedom and the tests of each smooth."""
     smooths = [(smooth.label, columns) for smooth, columns in model.recipe.smooths]
     if not smooths:
         return Table(columns=COLUMNS, dtype=float)
@@ -168,7 +169,7 @@ def summary(model: FittedModel) -> Summary:
         layout = pooled_layout(model, wald_columns(model, shown_parameters(model)))
     else:
         layout = model.kind.summary(model)
-    smooths = _smooth_table(model)
+    smooths = table_of_smooths(model)
     if (coefficients := layout.coefficients) is None:
         coefficients = Table(
             wald_columns(model, model.estimable(model.parametric)), "Coefficients:"

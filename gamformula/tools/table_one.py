@@ -207,18 +207,19 @@ def table_one(
             notes.append(f"Left out, because {grouping.label} is missing: {lost:,} of the rows.")
             warn(notes[0])
         known &= factor.codes >= 0
+        name = names.variable(grouping)
         for j in np.unique(factor.codes[known]).tolist():
             level = codes.levels[j]
             is_bare = level in ("yes", "no") or (level in factor.levels and level[:1].isdigit())
-            title = f"{names.variable(grouping)} = {level}" if is_bare else level
+            title = f"{name} = {level}" if is_bare else level
             groups[title] = known & (factor.codes == j)
-        names.variable(grouping)
     by_median = _with_medians(medians, values)
     variables = {n: _read(n, v, names, prior, n in by_median) for n, v in values.items()}
     columns = {"Overall": known} if overall or not groups else {}
-    compared = ["SMD"] * smd + ["p"] * tests if len(groups) > 1 else []
+    compared = [name for name, wanted in (("SMD", smd), ("p", tests)) if wanted and len(groups) > 1]
     digits = None if digits is None else whole_number("digits", digits, least=0)
-    notes += ["Counts and summaries are weighted."] * (weights is not None)
+    if weights is not None:
+        notes.append("Counts and summaries are weighted.")
     named = [(names.variable(node), own) for node, own in variables.items()]
     names.warn_of_unused()
     return _laid_out(
@@ -280,7 +281,7 @@ def _laid_out(
     if any(variable.levels for _, variable in variables):
         notes.append("Percents are of the known values.")
     if "SMD" in compared:
-        over = ", averaged over all pairs of groups" * (len(groups) > 2)
+        over = ", averaged over all pairs of groups" if len(groups) > 2 else ""
         notes.append(f"SMD: the absolute standardised mean difference{over}.")
     notes += [f"{test}: {', '.join(own)}." for test, own in tested.items() if test]
     headers = [*(group for group, _ in columns), *compared]

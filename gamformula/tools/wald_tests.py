@@ -17,7 +17,7 @@ from gamformula.solvers.constraint import Function, linear_function
 from gamformula.solvers.covariance import inverse_form
 from gamformula.tools.intervals import WaldTest
 from gamformula.tools.quantities import named, of_expression, stacked
-from gamformula.tools.typical_values import column_names, columns_of
+from gamformula.tools.typical_values import columns_of
 
 
 def wald_test(
@@ -77,7 +77,7 @@ def _terms_meant(model: FittedModel, text: str) -> list[str]:
         return [label]
     recipe = model.recipe
     reading = {t.label for t in recipe.terms if not t.random and text in columns_of(model, t)}
-    if text in column_names(model) and reading:
+    if reading:
         return [label for label, copies in recipe.copies.items() if reading & set(copies)]
     return [model.term(text)]
 
