@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 
 from gamformula.arrays import Floats
+from gamformula.design.dates import utc_days
 from gamformula.design.flags import as_flags
 from gamformula.errors import GamformulaError, Note, listing, one_of, suggestion
 from gamformula.formula.nodes import Call, Node
@@ -84,8 +84,7 @@ def finite_numbers(name: str, given: object) -> Floats:
     values = np.ravel(np.asarray(getattr(given, "days", given)))
     with suppress(TypeError, ValueError):
         if values.dtype.kind not in "iuf":
-            dates = pd.to_datetime(values, utc=True, format="ISO8601")
-            values = dates.as_unit("ms").astype("int64").to_numpy() / 864e5
+            values = utc_days(values, format="ISO8601")
         if len(values := np.array(values, dtype=float)) and np.isfinite(values).all():
             return values
     raise GamformulaError(f"{name} must be finite numbers, not {given!r:.60}.")

@@ -39,8 +39,11 @@ def is_nested(small: Solution, large: Solution) -> bool:
     if len(columns):
         design = small.working.design
         spread = np.sqrt(small.working.column_squares())
+        # The columns of a bar whose variance is zero have no spread.
         mixture = 1 + np.sqrt(2) * np.arange(1, design.width + 1) % 1
-        rotated = small.coordinates.outer(np.append(mixture / spread, 0 * small.at.extra))
+        rotated = small.coordinates.outer(
+            np.append(mixture / np.where(spread > 0, spread, 1), 0 * small.at.extra)
+        )
         targets.append(inner.design.matvec(rotated[: inner.design.width]))
     if inner.offset is not None or outer.offset is not None:
         first, second = (

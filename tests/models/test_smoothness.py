@@ -300,3 +300,9 @@ def test_quantile_residuals_lie_between_the_normal_scores_of_a_count():
     chance = norm.cdf(fit.residuals("quantile", seed=1))
     assert (chance >= poisson.cdf(DATA["count"] - 1, fit.fitted) - 1e-12).all()
     assert (chance <= poisson.cdf(DATA["count"], fit.fitted) + 1e-12).all()
+
+
+def test_a_missing_date_is_no_knot():
+    days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=40), "y": np.sin(range(40))})
+    with pytest.raises(gf.GamformulaError, match="knots"):
+        gf.gam("y ~ s(day, bs='cc', k=5)", days, knots={"day": ["2020-03-01", None]})

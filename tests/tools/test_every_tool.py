@@ -42,6 +42,7 @@ def study():
         "set": np.arange(N) // 3,
         "case": (race == race.max(axis=1, keepdims=True)).ravel().astype(int),
     }
+    columns["site"] = np.arange(N) % 45  # Enough groups for the sandwich of a quantile.
     share = 1 / (1 + np.exp(-eta / 2))
     other = rng.exponential(3, N)
     columns |= {
@@ -88,10 +89,11 @@ KINDS = {
     "gls": ("gls", "y ~ x + z", {"correlation": "exchangeable(set)", "dispersion": "~ w"}),
     "gee": ("gee", "binary ~ x + z", {"family": "binomial", "correlation": "exchangeable(set)"}),
     "beta": ("glm", "share ~ x + s(z, 3)", {"family": "beta"}),
-    "t errors": ("glm", "heavy ~ x + z", {"family": "t"}),
+    "t errors": ("glm", "heavy ~ x + s(z, 3)", {"family": "t"}),
     "spread": ("gam", "y ~ x + s(z, 3)", {"dispersion": "~ z"}),
     "extra zeros": ("glm", "zeros ~ x + s(z, 3)", {"family": "poisson", "zero": "~ z"}),
-    "hurdle": ("glm", "zeros ~ x + z", {"family": "poisson", "hurdle": "~ z"}),
+    "tweedie": ("glm", "I(positive * (zeros > 0)) ~ x + s(z, 3)", {"family": gf.tweedie(None)}),
+    "hurdle": ("glm", "zeros ~ x + s(z, 3)", {"family": "poisson", "hurdle": "~ z"}),
     "survreg spread": ("survreg", f"{TIME} ~ x + s(z, 2)", {"dispersion": "~ z"}),
     "multinom": ("multinom", "band ~ x + s(z, 2)", {}),
     "rq": ("rq", "y ~ x + ns(z, 2)", {}),
@@ -110,7 +112,7 @@ NO_ERRORS = ["logistic", "firth", "spline", "clogit", "survreg", "polr", "hare",
 NO_ERRORS += ["adaptive clogit", *(kind for kind in KINDS if kind.endswith("cox"))]
 CAUSAL, QUANTILES = ["crr", "one cause", "transitions"], ["rq", "smooth rq"]
 NO_ERRORS += ["beta", "t errors", "spread", "extra zeros", "hurdle", "survreg spread", "multinom"]
-NO_ERRORS += CAUSAL + QUANTILES
+NO_ERRORS += ["tweedie", *CAUSAL, *QUANTILES]
 
 # The pairs that have no meaning, and what the error must say. docs/model-selection.md lists them.
 MEANINGLESS = {
@@ -398,3 +400,18 @@ def test_tool_on_fit(kind, name):
             TOOLS[name](fit)
     else:
         TOOLS[name](fit)
+
+
+WITH_A_BAR = ["beta", "t errors", "spread", "extra zeros", "hurdle", "tweedie", "survreg spread"]
+WITH_A_BAR += ["multinom", "smooth rq", "crr", "transitions"]
+FOR_A_BAR = [update, confint, wald_test, predict, by_row, dfbeta, vif, reports, effects, score]
+
+
+@pytest.mark.filterwarnings("ignore:.*(singular|variance)")
+@pytest.mark.parametrize("kind", WITH_A_BAR)
+def test_tools_beside_a_smooth_and_a_bar(kind):
+    function, formula, keywords = KINDS[kind]
+    fit = getattr(gf, function)(f"{formula} + (1 | site)", study(), **keywords)
+    assert p_value(fit.drop1("x"), "x") < 0.01
+    for check in FOR_A_BAR:
+        check(fit)
