@@ -404,7 +404,7 @@ def test_tool_on_fit(kind, name):
 
 WITH_A_BAR = ["beta", "t errors", "spread", "extra zeros", "hurdle", "tweedie", "survreg spread"]
 WITH_A_BAR += ["multinom", "smooth rq", "crr", "transitions"]
-FOR_A_BAR = [update, confint, wald_test, predict, by_row, dfbeta, vif, reports, effects, score]
+FOR_A_BAR = [update, confint, wald_test, predict, by_row, dfbeta, vif, reports, effects]
 
 
 @pytest.mark.filterwarnings("ignore:.*(singular|variance)")
@@ -415,3 +415,5 @@ def test_tools_beside_a_smooth_and_a_bar(kind):
     assert p_value(fit.drop1("x"), "x") < 0.01
     for check in FOR_A_BAR:
         check(fit)
+    # Random effects are shrunk, so the slope on the fitted rows need not be near 1.
+    assert_allclose(fit.score(study())["estimate"], fit.score()["estimate"], atol=1e-5)
