@@ -21,7 +21,7 @@ from gamformula.design.frames import Columns
 from gamformula.design.functions.survival import check_times
 from gamformula.design.layout import Layout, lay_out
 from gamformula.design.limits import check_design
-from gamformula.design.matrix import Design
+from gamformula.design.matrix import SWEPT_WIDTH, Design
 from gamformula.design.misreadings import marks_in, misread_columns
 from gamformula.design.operands import RowError, as_value, column_of_numbers, take
 from gamformula.design.parametric import learn_parametric
@@ -423,7 +423,9 @@ class _Builder:
         learnt = learn_parametric([(p.term, p.contrasted) for p in plans], values, has_constant)
         terms: dict[str, Term] = {term.label: term for term in learnt}
         widths = {term.label: term.width for term in learnt}
-        dummies = max((term.n_dummies for term in learnt), default=0)
+        widest = max((term.n_dummies for term in learnt), default=0)
+        plain = [term.n_dummies for term in learnt if all(term.coded)]
+        dummies = max(widest, sum(width for width in plain if width >= SWEPT_WIDTH))
         written = sum(term.n_written for term in learnt)
         # Beside a bar, the dummies of a large factor are solved for as any other columns are.
         has_bar = any(plan.bar for plan in layout.terms)
@@ -445,9 +447,8 @@ class _Builder:
                 self.notes += requests[plan.smooth].options.notes
                 terms[plan.term.label], ready[term.label] = term, blocks
                 widths[term.label] = sum(block.width for block in blocks)
-                dummies = max(
-                    [dummies, *(b.width for b in blocks if isinstance(b, IndicatorBlock))]
-                )
+                for width in (b.width for b in blocks if isinstance(b, IndicatorBlock)):
+                    widest, dummies = (width, width) if width > widest else (widest, dummies)
                 check_design(widths, 0 if has_bar else dummies, written, n_rows)
             elif plan.bar is not None:
                 terms[plan.term.label], ready[plan.term.label] = learn_bar(plan.bar, values)

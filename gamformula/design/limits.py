@@ -39,8 +39,8 @@ def check_basis(width: float, n_rows: int) -> None:
 def check_design(widths: Mapping[str, int], dummies: int, dense: int, n_rows: int) -> None:
     """Refuse a design that could not be held or solved.
 
-    `widths` has each term's columns; `dummies` is the widest block of dummies, which costs a
-    vector only; `dense` counts the columns that are written out.
+    `widths` has each term's columns; `dummies` counts those of large factors, which cost a
+    vector each; `dense` counts the columns that are written out.
     """
     total = sum(widths.values())
     if total <= MAX_BASIS and dense * n_rows <= MAX_CELLS:
@@ -48,11 +48,11 @@ def check_design(widths: Mapping[str, int], dummies: int, dense: int, n_rows: in
     widest = max(widths, key=widths.__getitem__)
     others = total - dummies
     if others > MAX_COLUMNS:
-        limit = f"{MAX_COLUMNS:,} columns beside the dummies of one large factor"
+        limit = f"{MAX_COLUMNS:,} columns beside the dummies of large factors"
     elif dummies > min(MAX_DUMMIES, max(MAX_COLUMNS, n_rows)):
         limit = f"{MAX_DUMMIES:,} dummies and, above {MAX_COLUMNS:,}, no more dummies than rows"
     elif dummies * others > MAX_CROSS:
-        limit = f"{MAX_CROSS:,} for the dummies of a large factor times the other columns"
+        limit = f"{MAX_CROSS:,} for the dummies of large factors times the other columns"
     elif dense * n_rows > MAX_CELLS:
         limit = f"{MAX_CELLS:,} numeric cells"
     else:

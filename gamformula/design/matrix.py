@@ -32,7 +32,7 @@ SMALL_CELLS = 100_000
 CODED_WIDTH = 3
 # Dummies at least this many are solved for through their diagonal block.
 SWEPT_WIDTH = 100
-# Beside the largest random effect, no more columns of others than this are faster left dense.
+# Beside the largest factor, no more columns of others than this are faster left dense.
 DENSE_EFFECTS = 300
 
 
@@ -113,7 +113,7 @@ class Design:
 
     @cached_property
     def _swept(self) -> list[tuple[Integers, IndicatorBlock]]:
-        """The blocks to eliminate first: the random effects, or else the widest large factor."""
+        """The blocks to eliminate first: the random effects, or else the large factors."""
         dummies = [(at, block) for at, block in self.coded if isinstance(block, IndicatorBlock)]
         random = [(at, block) for at, block in dummies if isinstance(block, GroupBlock)]
         widest = max(dummies, key=lambda pair: len(pair[0]), default=None)
@@ -124,6 +124,15 @@ class Design:
             alike = [(at, block) for at, block in random if same_groups(block, widest[1])]
             rest = sum(len(at) for at, _ in random) - sum(len(at) for at, _ in alike)
             return list(alike if rest <= DENSE_EFFECTS else random)
+        # Slopes by level may be nearly collinear with the levels, so they are left to QR.
+        large = [
+            (at, block)
+            for at, block in dummies
+            if len(at) >= SWEPT_WIDTH and block.scale is None and not isinstance(block, GroupBlock)
+        ]
+        rest = sum(len(at) for at, _ in large) - len(widest[0])
+        if rest > DENSE_EFFECTS and not self.has_several:
+            return large
         return [widest] if len(widest[0]) >= SWEPT_WIDTH else []
 
     @cached_property
@@ -133,9 +142,15 @@ class Design:
 
     @cached_property
     def large_factor(self) -> Integers:
-        """`levels`, where they are those of a fixed factor."""
+        """`levels`, where they are those of fixed factors."""
         is_random = any(isinstance(block, GroupBlock) for _, block in self._swept)
         return self.positions[:0] if is_random else self.levels
+
+    @property
+    def plain_levels(self) -> Integers:
+        """Those of `large_factor` that hold only zeros and ones."""
+        scaled = [at for at, block in self._swept if block.scale is not None]
+        return np.setdiff1d(self.large_factor, np.concatenate([self.positions[:0], *scaled]), True)
 
     @property
     def time_blocks(self) -> list[tuple[Integers, TimeBlock]]:

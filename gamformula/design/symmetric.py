@@ -20,7 +20,7 @@ class Symmetric:
     inner : (q, q)
         The block of the other columns. With nothing swept, it is the whole matrix.
     swept : (m,)
-        Increasing positions of the levels of one large factor, or of random effects.
+        Increasing positions of the levels of large factors, or of random effects.
     among
         Their own block.
     cross : (m, q)
@@ -41,6 +41,11 @@ class Symmetric:
         if not len(self.swept) or self.swept[0] == len(self.inner):
             return np.arange(len(self.inner))
         return np.delete(np.arange(len(self)), self.swept)
+
+    @property
+    def has_one_factor(self) -> bool:
+        """Whether the swept levels never meet, so that their block is diagonal."""
+        return isinstance(self.among, Blocks) and len(self.among.values) == 1
 
     def __add__(self, other: "Symmetric") -> "Symmetric":
         if not (len(self.swept) and np.array_equal(self.swept, other.swept)):
@@ -95,16 +100,6 @@ class Symmetric:
             self.among.select(levels),
             self.cross[np.ix_(levels, kept)],
         )
-
-    def empty_levels(self) -> Integers:
-        """Positions of the large factor's columns that have nothing on the diagonal."""
-        return self.swept[self.among.diagonal() <= 0]
-
-    def level_means(self, columns: Integers) -> Floats:
-        """The regression of some other columns on the large factor, shape (levels, columns)."""
-        sizes = self.among.diagonal()
-        sums = self.cross[:, self.others.searchsorted(columns)]
-        return sums / np.where(sizes > 0, sizes, np.inf)[:, None]
 
     def plus_diagonal(self, values: Floats) -> "Symmetric":
         """Add a diagonal matrix."""

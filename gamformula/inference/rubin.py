@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from gamformula.arrays import Floats
+from gamformula.design.group_inverse import SparseInverse
 from gamformula.design.grouped import sparse_diagonal
 from gamformula.inference.tails import f_tail
 from gamformula.solvers.covariance import Covariance, inverse_form
-from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.solution import Curve
 

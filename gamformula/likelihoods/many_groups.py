@@ -1,10 +1,11 @@
-"""The information of a partial likelihood with very many random effects, without its square.
+"""The information of a partial likelihood with very many groups, without its square.
 
 It is Z' E Z, with E the expected events, less an outer product for each risk set. Neighbouring sets
 have nearly the same members, so their products are pooled over short periods. That leaves the score
 and the information of the other columns exact, and so the estimate at any variance.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
+from gamformula.design.group_inverse import invert_groups
 from gamformula.design.grouped import Downdated, Grouped, Sparse, sparse_diagonal, sparse_matrix
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
@@ -21,6 +23,8 @@ from gamformula.likelihoods.stayers import Stayers
 
 # Up to this many random effects, the information is written out.
 FEW_GROUPS = 600
+# So is that of more levels of fixed factors, while their number times the rows is at most this.
+FEW_CELLS = 2e7
 # The error of pooling falls as groups times periods, and its cost rises as groups times periods
 # squared, which this bounds.
 WORK = 1e8
@@ -33,7 +37,8 @@ FEW_PERIODS, MOST_PERIODS = 700, 1_500
 
 def has_many_groups(design: Design) -> bool:
     """Whether the information is to be held in this way."""
-    return len(design.levels) > FEW_GROUPS and not (len(design.large_factor) or design.time_blocks)
+    is_cheap = 0 < len(design.large_factor) * design.n_rows <= FEW_CELLS
+    return len(design.levels) > FEW_GROUPS and not (is_cheap or design.time_blocks)
 
 
 def without_groups(design: Design) -> Design:
@@ -44,6 +49,23 @@ def without_groups(design: Design) -> Design:
 def less_products(gram: Symmetric, among: Grouped, cross: Floats, inner: Floats) -> Symmetric:
     """Take the other columns' products off `gram`, and give it the groups' own block."""
     return replace(gram, inner=gram.inner - inner, cross=gram.cross - cross, among=among)
+
+
+def refined(information: Symmetric, times: Callable[[Floats], Floats]) -> Symmetric:
+    """Take the error of pooling out of what fixed factors leave of the other columns' information.
+
+    `times` multiplies by the levels' exact block. With B the regression of the other columns on
+    the levels, the result is exact along every column less its regression, and so in their inverse.
+    """
+    among, cross = information.among, information.cross
+    sizes = np.abs(among.diagonal())
+    inverse = invert_groups(among.plus_diagonal(1e-10 * (sizes + sizes.mean())))
+    if inverse is None or not cross.size:
+        return information
+    slopes = inverse @ cross
+    slopes += inverse @ (cross - times(slopes))
+    error = among @ slopes - times(slopes)
+    return replace(information, inner=information.inner + slopes.T @ error, cross=cross + error)
 
 
 def downdated(among: Grouped, sums: Any, totals: Floats) -> Grouped:

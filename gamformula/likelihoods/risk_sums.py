@@ -18,6 +18,7 @@ from gamformula.likelihoods.many_groups import (
     among_risk_sets,
     has_many_groups,
     less_products,
+    refined,
     without_groups,
 )
 from gamformula.likelihoods.risk_sets import RiskSets, group_maxima
@@ -199,13 +200,21 @@ class Layer:
     def _grouped_information(self, expected: Floats) -> tuple[Symmetric, Floats]:
         gram, risk = self.design.gram(expected), self._weighted(self.risk)
         groups = self.design.select(self.design.levels)
+
+        def against_groups(sums: tuple[Floats, Floats]) -> Floats:
+            drifts = self._faced(*self.steps.drifts(*sums)) * risk
+            return np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
+
+        def times(effects: Floats) -> Floats:
+            columns = Design.of_columns(np.array([groups.matvec(each) for each in effects.T]))
+            return gram.among @ effects - against_groups(replace(self, design=columns)._sums())
+
         sums = replace(self, design=without_groups(self.design))._sums()
-        drifts = self._faced(*self.steps.drifts(*sums)) * risk
-        cross = np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
         among = among_risk_sets(
             gram.among, groups, self.events.sets, self.steps, risk, self.events.stayers
         )
-        return less_products(gram, among, cross, self.steps.mean_products(*sums)), gram.diagonal()
+        found = less_products(gram, among, against_groups(sums), self.steps.mean_products(*sums))
+        return refined(found, times) if len(self.design.large_factor) else found, gram.diagonal()
 
 
 def _totals(weights: Floats, groups: Integers, n_groups: int) -> Floats:

@@ -10,6 +10,7 @@ from typing import Any
 from gamformula.design.bars import BarTerm
 from gamformula.design.extents import Extent
 from gamformula.design.group_curves import Departures, RandomCurves
+from gamformula.design.group_inverse import SparseInverse
 from gamformula.design.labels import CrossedLabels, NumberLabels
 from gamformula.design.memory import Memory
 from gamformula.design.parametric import Coding, ParametricTerm
@@ -48,7 +49,6 @@ from gamformula.smooths.running_lines import RunningLines, SuperSmoother
 from gamformula.smooths.thin_plate import Surface
 from gamformula.solvers.covariance import Covariance
 from gamformula.solvers.curves import FittedCurve
-from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.variances import Uncertainty
 from gamformula.solvers.spline_path import Path, Step
 from gamformula.survival.baseline import Baseline

@@ -2,8 +2,8 @@
 
 Newton's method works on X'WX, which squares the condition number. Where that would cost digits,
 the columns are replaced by the Q of their QR decomposition, so the fit has the accuracy of QR
-whatever the likelihood. Penalised columns and those of a large factor are left as they are, and
-the rest are first made orthogonal to that factor.
+whatever the likelihood. Penalised columns and those of large factors are left as they are, and
+the rest are first made orthogonal to those factors.
 """
 
 from dataclasses import dataclass, replace
@@ -12,11 +12,13 @@ import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.blocks import sum_by
+from gamformula.design.group_inverse import invert_groups
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.coordinates import Coordinates, back_substitute
-from gamformula.solvers.covariance import invert, null_space
+from gamformula.solvers.covariance import invert
+from gamformula.solvers.null_space import aliased_levels, latest, null_space
 from gamformula.solvers.problem import Problem
 
 # Cholesky's method loses about as many digits as the largest variance inflation factor has.
@@ -57,19 +59,6 @@ def inflation(problem: Problem, evaluation: Evaluation) -> float:
     return np.inf if inverse is None else float((inverse.diagonal() * magnitude).max(initial=1))
 
 
-def _latest(basis: Floats) -> list[int]:
-    """Choose the latest columns whose removal leaves none of these null directions."""
-    chosen = []
-    while basis.shape[1]:
-        basis = np.linalg.qr(basis)[0]
-        column = int(np.flatnonzero(np.linalg.norm(basis, axis=1) > 1e-6)[-1])
-        pivot = np.abs(basis[column]).argmax()
-        basis = basis - np.outer(basis[:, pivot], basis[column] / basis[column, pivot])
-        basis = np.delete(basis, pivot, axis=1)
-        chosen.append(column)
-    return chosen
-
-
 def _rotatable(problem: Problem) -> Integers:
     design = problem.design
     fixed = [design.large_factor, *(at for at, _ in design.time_blocks)]
@@ -91,13 +80,14 @@ def _centred(part: Problem, columns: Integers) -> tuple[Design, Floats | None]:
 
 
 def _level_means(problem: Problem, columns: Integers, weighted: bool) -> Floats | None:
-    """The regression of some columns on an unpenalised large factor, shape (levels, columns)."""
+    """The regression of some columns on unpenalised large factors, shape (levels, columns)."""
     levels = problem.design.large_factor
     free = len(levels) and np.isin(levels, problem.unpenalised).all()
     if not free or problem.likelihood.conventions.absorbs_constant:
         return None
     gram: Symmetric = problem.total(lambda part: part.design.gram(_row_weights(part, weighted)))
-    return gram.level_means(columns)
+    groups = invert_groups(gram.among)
+    return None if groups is None else groups @ gram.cross[:, gram.others.searchsorted(columns)]
 
 
 def _row_weights(part: Problem, weighted: bool) -> Floats:
@@ -179,11 +169,20 @@ def _rotate(problem: Problem, size: int, kept: Integers) -> tuple[Problem, Coord
     return problem.derive(rotate), Coordinates(size, kept, columns, triangle, shifted, shift)
 
 
-def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[list[int], bool]:
+def _repeated_levels(problem: Problem, evaluation: Evaluation) -> Integers:
+    """The unpenalised levels of large factors that are empty, or that earlier ones determine."""
+    levels = np.intersect1d(problem.design.large_factor, problem.unpenalised)
+    if not len(levels) or len(evaluation.information) != problem.size:
+        return levels[:0]
+    information = evaluation.information.select(levels)
+    return levels[aliased_levels(information, np.abs(_magnitude(evaluation)[levels]))]
+
+
+def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[Integers, bool]:
     """The columns aliased through a large factor, and whether any is only nearly so."""
     columns = _rotatable(problem)
     if (means := _level_means(problem, columns, weighted=False)) is None:
-        return [], False
+        return columns[:0], False
     triangle = _triangle(problem, columns, False, means)
     aliased, nearly = _dependent(triangle, size[columns], spread[columns])
     scaled = triangle / size[columns]
@@ -192,7 +191,7 @@ def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[list
     basis = np.zeros((problem.design.width, directions.shape[1]))
     basis[columns] = directions / size[columns, None]
     basis[problem.design.large_factor] = -means @ basis[columns]
-    return _latest(basis * size[:, None]), bool(nearly.any())
+    return latest(basis * size[:, None]), bool(nearly.any())
 
 
 def _uninformed(found: Conditioned, column_size: Floats) -> Integers:
@@ -202,13 +201,11 @@ def _uninformed(found: Conditioned, column_size: Floats) -> Integers:
     if len(found.evaluation.information) != working.size:
         return free[:0]
     information = found.evaluation.information.select(free)
-    if len(empty := information.empty_levels()):
-        return coordinates.kept[free[empty]]
     directions = null_space(information, _magnitude(found.evaluation)[free])
     basis = np.zeros((working.size, directions.shape[1]))
     basis[free] = directions
     basis = coordinates.outer(basis)[: len(column_size)] * column_size[:, None]
-    return np.array(_latest(basis), dtype=np.intp)
+    return latest(basis)
 
 
 def condition(problem: Problem) -> Conditioned:
@@ -236,6 +233,8 @@ def condition(problem: Problem) -> Conditioned:
             if inflation(reduced, evaluation) < MOST_INFLATION:
                 coordinates = Coordinates(problem.size, kept)
                 return Conditioned(reduced, coordinates, theta, evaluation, inexact)
+        if len(dropped := own[_repeated_levels(reduced, evaluation)]):
+            continue
         hidden, is_inexact = _within_levels(reduced, column_size[own], spread[own])
         if len(dropped := own[hidden]):
             inexact += tuple(dropped.tolist()) if is_inexact else ()

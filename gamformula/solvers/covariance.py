@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
-from gamformula.design.grouped import Blocks, Downdated, Loadings, sparse_diagonal, sparse_matrix
+from gamformula.design.cholesky import inverse_root, log_determinant
+from gamformula.design.group_inverse import GroupInverse, SparseInverse, invert_groups
+from gamformula.design.grouped import Downdated, Loadings, sparse_diagonal, sparse_matrix
 from gamformula.design.matrix import Design, row_chunks
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
-from gamformula.solvers.cholesky import inverse_root, log_determinant
-from gamformula.solvers.group_inverse import GroupInverse, SparseInverse, invert_groups
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-NULL_EIGENVALUE = 1e-11
 # A root with no more entries than this is written out.
 SMALL_ROOT = 1_000_000
 
@@ -261,23 +260,6 @@ def invert_damped(matrix: Symmetric) -> tuple[Inverse, bool]:
     return Inverse(np.full((len(matrix), 1), np.nan)), True
 
 
-def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
-    """A basis, in columns, of the directions without information. No level may be empty."""
-    rest, slopes = matrix.inner, None
-    if len(matrix.swept) and (groups := invert_groups(matrix.among)) is not None:
-        slopes = groups @ matrix.cross
-        rest = rest - matrix.cross.T @ slopes
-    others = matrix.others
-    scale = np.sqrt(np.where(magnitude[others] > 0, magnitude[others], 1))
-    values, vectors = np.linalg.eigh(np.nan_to_num(rest / np.outer(scale, scale)))
-    directions = vectors[:, np.abs(values) < NULL_EIGENVALUE] / scale[:, None]
-    basis = np.zeros((len(matrix), directions.shape[1]))
-    basis[others] = directions
-    if slopes is not None:
-        basis[matrix.swept] = -slopes @ directions
-    return basis
-
-
 def square_root(matrix: Floats) -> Floats:
     """A matrix R such that R R' is this positive semi-definite one; not finite if that is not."""
     return Covariance.of_matrix(matrix).root if np.isfinite(matrix).all() else matrix
@@ -286,7 +268,7 @@ def square_root(matrix: Floats) -> Floats:
 def sparse_root(matrix: Symmetric) -> "csr_array":
     """`square_root` as a sparse matrix, which is small where the levels of groups do not meet."""
     among, others, size = matrix.among, matrix.others, len(matrix)
-    if not (len(among) and isinstance(among, Blocks) and len(among.values) == 1):
+    if not (len(among) and matrix.has_one_factor):
         each = np.arange(size)
         return sparse_matrix(square_root(matrix.dense()), each[:, None], each, (size, size))
     sizes, shape = np.sqrt(among.diagonal()), (size, size)

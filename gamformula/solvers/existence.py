@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamformula.arrays import Flags, Floats, Integers
+from gamformula.arrays import Flags, Floats
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
-from gamformula.solvers.covariance import Covariance, null_space
+from gamformula.solvers.covariance import Covariance
+from gamformula.solvers.null_space import embedded, null_space
 from gamformula.solvers.problem import Problem
 
 VANISHED = 1e11
@@ -92,7 +93,7 @@ def _by_linear_programme(
     direction = np.zeros(len(free))
 
     # A level of a large factor that escapes by itself would only make the programme large.
-    levels = design.large_factor
+    levels = design.plain_levels
     marks = design.rmatvec(np.where(suspect, sides, 0))[levels]
     alone = levels[np.abs(marks) == design.rmatvec(counted.astype(float))[levels]]
     direction[alone] = np.sign(marks[levels.searchsorted(alone)])
@@ -102,8 +103,7 @@ def _by_linear_programme(
     design = design.select(others)
 
     loose: Floats = np.zeros((problem.size, 0))
-    basis = _unseen_by(design, counted & ~suspect)
-    if basis.shape[1] and suspect.any():
+    if suspect.any() and (basis := _unseen_by(design, counted & ~suspect)).shape[1]:
         rows = np.flatnonzero(suspect)
         moves = design.take(rows).matmat(basis) * sides[rows, None]
         found, escaped = _most_rows(moves, np.linalg.lstsq(basis, theta[free][others], None)[0])
@@ -111,16 +111,10 @@ def _by_linear_programme(
             direction[others] = basis @ found
             counted[rows[escaped]] = False
             basis = _unseen_by(design, counted)
-            loose = _embed(basis, free[others], problem.size)
+            loose = embedded(basis, free[others], problem.size)
             if len(alone):
                 direction[alone] *= 1 + np.abs(design.matvec(direction[others])).max()
-    return Runaway(_embed(direction, free, problem.size), loose) if direction.any() else None
-
-
-def _embed(values: Floats, positions: Integers, size: int) -> Floats:
-    whole = np.zeros((size, *values.shape[1:]))
-    whole[positions] = values
-    return whole
+    return Runaway(embedded(direction, free, problem.size), loose) if direction.any() else None
 
 
 def _unseen_by(design: Design, rows: Flags) -> Floats:
@@ -128,10 +122,7 @@ def _unseen_by(design: Design, rows: Flags) -> Floats:
     gram = design.gram(rows.astype(float))
     # What is left of a rotated column on these rows may be rounding error alone.
     magnitude = np.maximum(gram.diagonal(), 1e-14 * design.gram(np.ones(design.n_rows)).diagonal())
-    empty = gram.empty_levels()
-    seen = np.delete(np.arange(design.width), empty)
-    basis = _embed(null_space(gram.select(seen), magnitude[seen]), seen, design.width)
-    return np.hstack([basis, _embed(np.eye(len(empty)), empty, design.width)])
+    return null_space(gram, magnitude)
 
 
 def _most_rows(moves: Floats, guess: Floats) -> tuple[Floats, Flags]:

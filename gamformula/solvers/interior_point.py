@@ -11,7 +11,8 @@ import numpy as np
 
 from gamformula.arrays import Flags, Floats
 from gamformula.design.matrix import Design
-from gamformula.solvers.covariance import Covariance, invert_damped, null_space
+from gamformula.solvers.covariance import Covariance, invert_damped
+from gamformula.solvers.null_space import null_space
 
 MOST_STEPS = 200
 # The search ends when the duality gap is this share of the loss.
@@ -82,7 +83,7 @@ def _descend(design: Design, y: Floats, tau: float, target: Floats, beta: Floats
 def _through(design: Design, rows: Flags, gaps: Floats, beta: Floats) -> tuple[Floats, bool]:
     """Move to the fit that passes exactly through some rows, if they leave only one."""
     gram = design.gram(rows.astype(float))
-    if len(gram.empty_levels()) or null_space(gram, np.maximum(gram.diagonal(), 1e-300)).size:
+    if null_space(gram, np.maximum(gram.diagonal(), 1e-300)).size:
         return beta, False
     step = invert_damped(gram)[0] @ design.rmatvec(gaps * rows)
     # A row that was only near the fit would draw it away from the minimum.

@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from gamformula.design.blocks import DenseBlock, GroupBlock, IndicatorBlock
+from gamformula.design.group_inverse import invert_groups
 from gamformula.design.grouped import Downdated, Loadings
 from gamformula.design.matrix import Design
-from gamformula.solvers.covariance import invert, null_space, sparse_root
-from gamformula.solvers.group_inverse import invert_groups
+from gamformula.solvers.covariance import invert, sparse_root
+from gamformula.solvers.null_space import null_space
 
 N = 900
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.group_inverse import SparseInverse
 from gamformula.design.grouped import Downdated, sparse_diagonal, sparse_matrix
 from gamformula.errors import GamformulaError
-from gamformula.solvers.group_inverse import SparseInverse
 from gamformula.solvers.mixed.gaussian import Gaussian, Profiled
 from gamformula.solvers.mixed.variances import Uncertainty, joint_covariance
 from gamformula.solvers.newton import curvature

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamformula.arrays import Floats
+from gamformula.design.group_inverse import GroupInverse, invert_groups
 from gamformula.design.grouped import Blocks, Loadings, Sparse, among_groups
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
 from gamformula.solvers.covariance import Factorisation
-from gamformula.solvers.group_inverse import GroupInverse, invert_groups
 from gamformula.solvers.mixed.standardised import bar_blocks
 from gamformula.solvers.mixed.surface import Judged
 from gamformula.solvers.problem import Problem

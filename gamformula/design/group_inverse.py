@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
+from gamformula.design.cholesky import dense_inverse, inverse_root, log_determinant
 from gamformula.design.grouped import (
     Blocks,
     Downdated,
@@ -20,7 +21,7 @@ from gamformula.design.grouped import (
     sparse_matrix,
 )
 from gamformula.errors import GamformulaError
-from gamformula.solvers.cholesky import dense_inverse, inverse_root, log_determinant
+from gamformula.room import check_room
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -242,9 +243,12 @@ def _invert_whole(matrix: "csr_array") -> tuple[SparseInverse, float] | None:
     size = matrix.shape[0]
     if size > LARGEST_DENSE:
         raise GamformulaError(
-            f"The crossed random effects are too many: {size:,} are left beside those of the "
+            f"The levels of crossed factors are too many: {size:,} are left beside those of the "
             f"largest factor, and the limit is {LARGEST_DENSE:,}. Drop a term, or merge groups."
         )
+    check_room(
+        4.0 * size**2, f"{size:,} levels of crossed factors", "Drop a term, or merge groups."
+    )
     found = dense_inverse(matrix.toarray())
     return found and (
         SparseInverse(_nothing(size), sparse_diagonal(np.ones(size)), found[0]),
