@@ -45,7 +45,7 @@ def log_determinant(root: Floats) -> float:
 
 def dense_inverse(matrix: Floats) -> tuple[Floats, float] | None:
     """The inverse and the log-determinant; None if the matrix is not positive definite."""
-    if (upper := _upper(matrix)) is None:
+    if (upper := _upper(matrix.T)) is None:
         return None
     logs = -log_determinant(upper)
     half = dpotri(upper, overwrite_c=True)[0]

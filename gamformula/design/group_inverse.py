@@ -4,6 +4,7 @@ The factor with most columns is eliminated through its small blocks. What that l
 in which it is nested is again in small blocks, and what it leaves of a crossed factor is dense.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ import numpy as np
 from gamformula.arrays import Floats, Integers
 from gamformula.design.cholesky import dense_inverse, inverse_root, log_determinant
 from gamformula.design.grouped import (
+    ONE_BLOCK,
     Blocks,
     Downdated,
     Grouped,
@@ -21,6 +23,7 @@ from gamformula.design.grouped import (
     sparse_matrix,
 )
 from gamformula.errors import GamformulaError
+from gamformula.lazy import cached_property
 from gamformula.room import check_room
 
 if TYPE_CHECKING:
@@ -29,7 +32,8 @@ if TYPE_CHECKING:
 LARGEST_BLOCK = 1_000
 LARGEST_DENSE = 12_000
 # How many products of two entries are listed at once.
-PAIRS = 250_000
+PAIRS = 50_000
+SHORT_ROW = 40
 NEAR_BOUNDARY = 1e-3
 
 
@@ -41,6 +45,41 @@ def _nothing(n_rows: int) -> "csr_array":
 def _runs(starts: Integers, counts: Integers) -> Integers:
     """The positions from each start onwards, as many as its count."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def _has_short_rows(matrix: "csr_array") -> bool:
+    """Whether listing the pairs of entries within rows beats a product of matrices."""
+    counts = np.diff(matrix.indptr).astype(float)
+    return bool(counts @ counts < SHORT_ROW * matrix.nnz)
+
+
+def _pairs(matrix: "csr_array") -> Iterator[tuple[Integers, Integers, Floats]]:
+    """List each pair of entries within a row once, for batches of rows that have as many.
+
+    Gives the rows; and, with a column for each row, the pairs' cells in a square matrix and their
+    products. Those of an entry with itself are halved.
+    """
+    counts, width = np.diff(matrix.indptr), matrix.shape[1]
+    for count in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():
+        alike, (i, j) = np.flatnonzero(counts == count), np.triu_indices(count)
+        for rows in np.array_split(alike, min(1 + len(alike) * len(i) // PAIRS, len(alike))):
+            at = matrix.indptr[rows] + np.arange(count)[:, None]
+            places, values = matrix.indices.take(at).astype(np.intp), matrix.data.take(at)
+            cells, products = (places * width)[i], values[i]
+            cells += places[j]
+            products *= values[j]
+            products[i == j] /= 2
+            yield rows, cells, products
+
+
+def _dense_gram(matrix: "csr_array") -> Floats:
+    """M'M, written out."""
+    if not _has_short_rows(matrix):
+        return np.asarray((matrix.T.tocsr() @ matrix).toarray())
+    half = np.zeros((matrix.shape[1],) * 2)
+    for _, cells, products in _pairs(matrix):
+        np.add.at(half.ravel(), cells.ravel(), products.ravel())
+    return half + half.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +119,19 @@ class SparseInverse:
 
     def diagonal(self) -> Floats:
         """The diagonal."""
+        return self._diagonal.copy()
+
+    @cached_property
+    def _diagonal(self) -> Floats:
         each = np.arange(self.root.shape[0])
         owners = np.repeat(each, np.diff(self.root.indptr))
-        return np.bincount(owners, self.root.data**2, len(each)) + self._shared(each, each)
+        found = np.bincount(owners, self.root.data**2, len(each)).astype(float)
+        if not _has_short_rows(self.sides):
+            return found + self._shared(each, each)
+        flat = self.middle.ravel("K")
+        for rows, cells, products in _pairs(self.sides):
+            found[rows] += 2 * np.einsum("ij,ij->j", flat.take(cells), products)
+        return found
 
     def entries(self, rows: Integers, columns: Integers) -> Floats:
         """The entries at these pairs of positions."""
@@ -121,6 +170,8 @@ class SparseInverse:
     def block_sums(self, span: slice, n_groups: int) -> Floats:
         """Sum the blocks on the diagonal of one term, whose effects stand one after another."""
         effects = [slice(at, at + n_groups) for at in range(span.start, span.stop, n_groups)]
+        if len(effects) == 1:
+            return self._diagonal[span].sum().reshape(1, 1)
         roots, sides = ([part[rows] for rows in effects] for part in (self.root, self.sides))
         sums = np.array([[left.multiply(right).sum() for right in roots] for left in roots])
         for i, j in np.ndindex(sums.shape if len(self.middle) else (0, 0)):
@@ -239,7 +290,10 @@ def _root_by_components(matrix: "csr_array", labels: Integers) -> tuple["csr_arr
     return sparse_matrix(values, rows, columns, matrix.shape), logs
 
 
-def _invert_whole(matrix: "csr_array") -> tuple[SparseInverse, float] | None:
+def _invert_whole(
+    matrix: "csr_array", taken: "csr_array | None" = None
+) -> tuple[SparseInverse, float] | None:
+    """Invert `matrix`, less `taken.T @ taken`, as a dense one."""
     size = matrix.shape[0]
     if size > LARGEST_DENSE:
         raise GamformulaError(
@@ -249,7 +303,10 @@ def _invert_whole(matrix: "csr_array") -> tuple[SparseInverse, float] | None:
     check_room(
         4.0 * size**2, f"{size:,} levels of crossed factors", "Drop a term, or merge groups."
     )
-    found = dense_inverse(matrix.toarray())
+    whole = matrix.toarray()
+    if taken is not None:
+        whole -= _dense_gram(taken)
+    found = dense_inverse(whole)
     return found and (
         SparseInverse(_nothing(size), sparse_diagonal(np.ones(size)), found[0]),
         found[1],
@@ -275,8 +332,12 @@ def _eliminate(matrix: "csr_array", owners: Integers) -> tuple[SparseInverse, fl
     if not len(rest):
         return SparseInverse.of_root(root), logs
     whitened = root.T.tocsr() @ top[:, rest]
-    left = matrix[rest][:, rest] - whitened.T.tocsr() @ whitened
-    if (later := _eliminate(left, owners[rest])) is None:
+    corner, counts = matrix[rest][:, rest], np.diff(whitened.indptr).astype(float)
+    if counts @ counts > len(rest) ** 2 / 4 and len(rest) > ONE_BLOCK:
+        later = _invert_whole(corner, whitened)
+    else:
+        later = _eliminate(corner - whitened.T.tocsr() @ whitened, owners[rest])
+    if later is None:
         return None
     back = np.argsort(np.concatenate([first, rest]))
     carried = later[0].mapped(

@@ -12,6 +12,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import IndicatorBlock, sum_by
+from gamformula.lazy import cached_property
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -312,49 +313,83 @@ def sparse_columns(blocks: Sequence[IndicatorBlock]) -> "csr_array":
     return sparse_matrix(values, rows, columns, (n_rows, first))
 
 
-def among_groups(blocks: Sequence[IndicatorBlock], weights: Floats) -> Blocks | Sparse:
-    """Z' diag(weights) Z, for blocks of dummies side by side."""
-    owners = [
-        next(j for j, other in enumerate(blocks) if other is block or same_groups(block, other))
-        for block in blocks
-    ]
-    if not any(owners):
-        values = np.empty((len(blocks), len(blocks), blocks[0].width))
-        for i, block in enumerate(blocks):
-            for j in range(i + 1):
-                weighted = block.scaled(block.weights_with(blocks[j], weights))
-                values[i, j] = values[j, i] = blocks[j].rmatvec(weighted)
-        return Blocks(values)
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Blocks of dummies side by side: a matrix Z."""
 
-    widths = [block.width for block in blocks]
-    size, ends = sum(widths), np.cumsum(widths)
-    # A row in no group of a factor is counted in a spare column, which is then dropped.
-    places = []
-    for block, end in zip(blocks, ends, strict=True):
-        place = np.full(block.n_levels, size)
-        place[block.levels] = np.arange(end - block.width, end)
-        places.append(place)
-    if size <= ONE_BLOCK:
+    blocks: Sequence[IndicatorBlock]
+
+    @cached_property
+    def _owners(self) -> list[int]:
+        """For each block, the first with the same groups."""
+        return [
+            next(j for j, other in enumerate(self.blocks) if other is b or same_groups(b, other))
+            for b in self.blocks
+        ]
+
+    @cached_property
+    def _size(self) -> int:
+        return sum(block.width for block in self.blocks)
+
+    @cached_property
+    def _places(self) -> list[Integers]:
+        """The column of each code of each block. Codes without one share a spare, last column."""
+        places, first = [], 0
+        for block in self.blocks:
+            place = np.full(block.n_levels, self._size)
+            place[block.levels] = np.arange(first, first + block.width)
+            places.append(place)
+            first += block.width
+        return places
+
+    def _lower(self) -> Iterator[tuple[int, int, IndicatorBlock, IndicatorBlock]]:
+        for i, left in enumerate(self.blocks):
+            for j, right in enumerate(self.blocks[: i + 1]):
+                yield i, j, left, right
+
+    @cached_property
+    def _pattern(self) -> tuple[Integers, "csr_array"]:
+        """Number the cells of a triangle of Z'Z: that of each product, and of each entry."""
+        size, places, keys = self._size, self._places, []
+        for i, j, left, right in self._lower():
+            alike = self._owners[i] == self._owners[j]
+            one, other = (left.levels, right.levels) if alike else (left.codes, right.codes)
+            keys.append(places[i].take(one) * (size + 1) + places[j].take(other))
+        distinct, cells = np.unique(np.concatenate(keys), return_inverse=True)
+        rows, columns = np.divmod(distinct, size + 1)
+        kept = np.flatnonzero((rows < size) & (columns < size))
+        mirrored = kept[rows[kept] != columns[kept]]
+        at = np.append(rows[kept], columns[mirrored]), np.append(columns[kept], rows[mirrored])
+        numbers = sparse_matrix(np.append(kept, mirrored), *at, (size, size))
+        numbers.data = numbers.data.astype(np.intp)
+        return cells, numbers
+
+    def gram(self, weights: Floats) -> Blocks | Sparse:
+        """Z' diag(weights) Z."""
+        if any(self._owners) and self._size <= ONE_BLOCK:
+            return self._one_block(weights)
+        products = []
+        for i, j, left, right in self._lower():
+            weighted = left.scaled(left.weights_with(right, weights))
+            alike = self._owners[i] == self._owners[j]
+            products.append(right.rmatvec(weighted) if alike else right.scaled(weighted))
+        if not any(self._owners):
+            values = np.empty((len(self.blocks), len(self.blocks), self.blocks[0].width))
+            for (i, j, *_), sums in zip(self._lower(), products, strict=True):
+                values[i, j] = values[j, i] = sums
+            return Blocks(values)
+        cells, numbers = self._pattern
+        entries = np.bincount(cells, np.concatenate(products)).take(numbers.data)
+        matrix = type(numbers)((entries, numbers.indices, numbers.indptr), shape=numbers.shape)
+        return Sparse(matrix, np.repeat(self._owners, [block.width for block in self.blocks]))
+
+    def _one_block(self, weights: Floats) -> Blocks:
+        size = self._size
         whole = np.zeros((size + 1) ** 2)
-        for left, rows in zip(blocks, places, strict=True):
+        for left, rows in zip(self.blocks, self._places, strict=True):
             starts = rows.take(left.codes) * (size + 1)
-            for right, columns in zip(blocks, places, strict=True):
+            for right, columns in zip(self.blocks, self._places, strict=True):
                 weighted = left.scaled(left.weights_with(right, weights))
                 cells = starts + columns.take(right.codes)
                 whole += sum_by(cells, right.scaled(weighted), len(whole))
         return Blocks(whole.reshape(size + 1, size + 1)[:size, :size, None].copy())
-    entries = []
-    for i, left in enumerate(blocks):
-        for j, right in enumerate(blocks[: i + 1]):
-            weighted = left.scaled(left.weights_with(right, weights))
-            if owners[i] == owners[j]:
-                own = places[i][left.levels], places[j][right.levels]
-                entries.append((right.rmatvec(weighted), *own))
-            else:
-                own = places[i].take(left.codes), places[j].take(right.codes)
-                entries.append((right.scaled(weighted), *own))
-            if j < i:
-                entries.append((entries[-1][0], own[1], own[0]))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    matrix = sparse_matrix(values, rows, columns, (size + 1, size + 1))
-    return Sparse(matrix[:size, :size], np.repeat(owners, widths))

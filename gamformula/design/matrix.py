@@ -16,7 +16,7 @@ from gamformula.design.blocks import (
     TimeBlock,
     sum_by,
 )
-from gamformula.design.grouped import among_groups, same_groups, sparse_columns, sparse_matrix
+from gamformula.design.grouped import Dummies, same_groups, sparse_columns, sparse_matrix
 from gamformula.design.products import product, symmetric_product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
@@ -136,6 +136,10 @@ class Design:
         return [widest] if len(widest[0]) >= SWEPT_WIDTH else []
 
     @cached_property
+    def _dummies(self) -> Dummies:
+        return Dummies([block for _, block in self._swept])
+
+    @cached_property
     def levels(self) -> Integers:
         """Positions of the dummies that are solved for without their square block."""
         return np.concatenate([self.positions[:0], *(at for at, _ in self._swept)])
@@ -145,6 +149,11 @@ class Design:
         """`levels`, where they are those of fixed factors."""
         is_random = any(isinstance(block, GroupBlock) for _, block in self._swept)
         return self.positions[:0] if is_random else self.levels
+
+    @property
+    def has_crossed_factors(self) -> bool:
+        """Whether `large_factor` holds more than one factor."""
+        return len(self._swept) > 1 and len(self.large_factor) > 0
 
     @property
     def plain_levels(self) -> Integers:
@@ -250,8 +259,7 @@ class Design:
                     put(earlier_at, at, block.collapse(sums.T))
         if not len(swept):
             return Symmetric(inner)
-        among = among_groups([block for _, block in self._swept], weights)
-        return Symmetric(inner, swept, among, cross.T)
+        return Symmetric(inner, swept, self._dummies.gram(weights), cross.T)
 
     def take(self, rows: Rows) -> "Design":
         """Keep some rows. A slice copies nothing."""

@@ -1,6 +1,7 @@
 """Symmetric matrices in which the columns of grouping factors form a sparse block."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,15 @@ class Symmetric:
         Their own block.
     cross : (m, q)
         The swept columns against the others.
+    inverse
+        Where the solvers keep its inverse, once they have it.
     """
 
     inner: Floats
     swept: Integers = field(default_factory=lambda: _NO_POSITIONS)
     among: Grouped = _NO_GROUPS
     cross: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    inverse: Any = field(default=None, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.inner) + len(self.swept)

@@ -82,8 +82,8 @@ class Dataset:
             return self
         original = self._unchanged()
         # Even under copy-on-write, a frame may lie in an array that the user changes later.
-        snapshot = original if original.size <= SMALL_FRAME else _only(original, used)
-        return Dataset(original, snapshot.copy(), used)
+        is_small = original.size <= SMALL_FRAME
+        return Dataset(original, original.copy() if is_small else _copied(original, used), used)
 
     def reduced_to(self, call: ModelCall) -> "Dataset":
         """A dataset with only the columns that the call reads, and no tie to the user's frame."""
@@ -143,3 +143,13 @@ class Dataset:
 
 def _only(frame: pd.DataFrame, columns: Collection[Any]) -> pd.DataFrame:
     return frame.loc[:, [key in columns for key in frame.columns.tolist()]]
+
+
+def _copied(frame: pd.DataFrame, columns: Collection[Any]) -> pd.DataFrame:
+    """Copy some columns once. `DataFrame.copy` would copy them again, to join them in blocks."""
+    wanted = [j for j, key in enumerate(frame.columns.tolist()) if key in columns]
+    if len(wanted) < 2:
+        return frame.iloc[:, wanted].copy()
+    joined = pd.concat([frame.iloc[:, j].copy() for j in wanted], axis=1)
+    joined.columns = frame.columns[wanted]
+    return joined

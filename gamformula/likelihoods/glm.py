@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from gamformula.arrays import Floats, Integers, Rows
-from gamformula.design.matrix import Design, row_chunks
+from gamformula.design.matrix import CHUNK_ROWS, Design, row_chunks
 from gamformula.design.products import product
 from gamformula.errors import GamformulaError, Note
 from gamformula.lazy import cached_property
@@ -21,6 +21,26 @@ from gamformula.likelihoods.table_labels import GLM, LM, TableLabels
 TINY = 1e-300
 RESIDUAL_TYPES = ("deviance", "pearson", "working", "response")
 _CANONICAL: dict[float | None, str] = {0: "identity", 1: "log", 2: "inverse", 3: "1/mu^2"}
+
+
+def _logistic_slopes(y: Floats, eta: Floats, tail: Floats) -> tuple[Floats, Floats]:
+    """Each row's score and information. `tail` is exp(-|eta|)."""
+    larger = 1 / (1 + tail)
+    smaller = tail * larger
+    return (y - (eta > 0)) + np.copysign(smaller, eta), smaller * larger
+
+
+def _binary_logistic(y: Floats, eta: Floats) -> RowDerivatives:
+    """Logarithms are the dearest part of a pass, so one is taken for a product of many rows."""
+    size = np.abs(eta)
+    tail, logs = np.exp(-size), 0.0
+    if len(y) == CHUNK_ROWS:
+        logs = float(np.log((1 + tail).reshape(100, -1).prod(axis=0)).sum())
+    # The products lose the digits of a nearly perfect fit.
+    if not logs > 0.01 * len(y):
+        logs = float(np.log1p(tail).sum())
+    size += eta * (1 - 2 * y)
+    return RowDerivatives(2 * logs + float(size.sum()), *_logistic_slopes(y, eta, tail))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,12 +184,10 @@ class Glm(RowLikelihood):
     def _logistic(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         size = np.abs(eta)
         tail = np.exp(-size)
-        larger = 1 / (1 + tail)
         deviances = 2 * (np.log1p(tail) - y * eta) + (eta + size)
         if not self._is_binary:
             deviances += 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y))
-        tail *= larger
-        return deviances, (y - (eta > 0)) + np.copysign(tail, eta), tail * larger
+        return deviances, *_logistic_slopes(y, eta, tail)
 
     def _log_linear(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         mu = np.exp(eta)
@@ -207,6 +225,8 @@ class Glm(RowLikelihood):
     def derivatives(self, eta: Floats, extra: Floats, rows: slice) -> RowDerivatives:
         y = self.y[rows]
         if self.weights is None:
+            if self._canonical == "logit" and self._is_binary:
+                return _binary_logistic(y, eta)
             deviances, score, weight = self._unweighted(y, eta)
             return RowDerivatives(float(deviances.sum()), score, weight)
         prior = self.weights[rows]

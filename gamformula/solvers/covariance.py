@@ -234,6 +234,12 @@ class Factorisation:
 
 def invert(matrix: Symmetric) -> Inverse | None:
     """Invert by Cholesky's method; None if the matrix is not positive definite."""
+    inverse: Inverse | None = matrix.inverse or _inverted(matrix)
+    matrix.inverse = inverse
+    return inverse
+
+
+def _inverted(matrix: Symmetric) -> Inverse | None:
     if not len(matrix.swept):
         root = inverse_root(matrix.inner)
         return None if root is None else Inverse(root, None, log_determinant(root))

@@ -17,7 +17,7 @@ from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.covariance import Inverse, invert_damped
 from gamformula.solvers.lambdas import Unknowns, automatic, can_hold_extra
 from gamformula.solvers.newton import Ascent, curvature, penalised
-from gamformula.solvers.problem import Control, Problem
+from gamformula.solvers.problem import THINNING, Control, Problem
 
 Derivatives = tuple[Floats, Floats]
 # Maps a change of the estimate to the change of the information that goes with it.
@@ -78,6 +78,13 @@ class Criterion:
             inverse = invert_damped(curvature(problem, base.information))[0]
         size = abs(float(theta @ (base.information @ theta))) + problem.nobs
 
+        # With very many rows the drift is slight, and a subsample tells it well enough.
+        drifts = exact and not problem.likelihood.conventions.quadratic
+        if drifts and (few := source.subsample) is not None:
+            source, here, scale = few, few.evaluate(theta).information, THINNING
+        else:
+            here, scale = base.information, 1
+
         def drift(move: Floats) -> Symmetric:
             length = 1e-5 * np.sqrt(
                 size / max(abs(float(move @ (base.information @ move))), 1e-300)
@@ -86,10 +93,9 @@ class Criterion:
             moved = source.evaluate(theta + length * move).information
             if len(moved) != problem.size:
                 return base.information * 0.0
-            return (moved + base.information * -1.0) * (1 / length)
+            return (moved + here * -1.0) * (scale / length)
 
         deviance = ascent.objective - float(problem.ridge @ theta**2)
-        drifts = exact and not problem.likelihood.conventions.quadratic
         return self._judge(
             problem, theta, deviance, matrix, hessian, drift if drifts else None, inverse
         )

@@ -79,6 +79,23 @@ def monotone_columns(problem: Problem) -> Runaway | None:
     return Runaway(sides, np.zeros((problem.size, 0))) if sides.any() else None
 
 
+def _levels_of_one_side(design: Design, sides: Floats, counted: Flags) -> Floats:
+    """For each level of a large factor, the side of its counted rows if they agree; else 0."""
+    levels, found = design.plain_levels, np.zeros(design.width)
+    marks = design.rmatvec(sides)[levels]
+    agree = np.abs(marks) == design.rmatvec(counted.astype(float))[levels]
+    found[levels] = np.where(agree, np.sign(marks), 0)
+    return found
+
+
+def escaping_levels(problem: Problem) -> Floats:
+    """The side to which each level of a large factor runs whatever the other parameters, or 0."""
+    sides = problem.likelihood.escapes()
+    if sides is None or problem.size > problem.design.width:
+        return np.zeros(problem.size)
+    return _levels_of_one_side(problem.design, np.nan_to_num(sides), ~np.isnan(sides))
+
+
 def _by_linear_programme(
     problem: Problem, theta: Floats, sides: Floats, decrement: float
 ) -> Runaway | None:
@@ -90,13 +107,10 @@ def _by_linear_programme(
     # Only a row that is already fitted almost perfectly can escape. The others must not move.
     scores = np.abs(problem.likelihood.working(problem.at(theta)).score)
     suspect = (sides != 0) & (scores <= 100 * decrement)
-    direction = np.zeros(len(free))
 
     # A level of a large factor that escapes by itself would only make the programme large.
-    levels = design.plain_levels
-    marks = design.rmatvec(np.where(suspect, sides, 0))[levels]
-    alone = levels[np.abs(marks) == design.rmatvec(counted.astype(float))[levels]]
-    direction[alone] = np.sign(marks[levels.searchsorted(alone)])
+    direction = _levels_of_one_side(design, np.where(suspect, sides, 0), counted)
+    alone = np.flatnonzero(direction)
     counted &= design.matvec(direction) == 0
     suspect &= counted
     others = np.delete(np.arange(len(free)), alone)

@@ -97,6 +97,8 @@ def maximise(
     retune: Retune | None = None,
     reference: Symmetric | None = None,
     enough: float = 0.0,
+    as_start: bool = False,
+    invert: Callable[[Symmetric], tuple[Covariance, bool]] = invert_damped,
 ) -> Ascent:
     """Climb from `theta` to the maximum of a well-conditioned problem.
 
@@ -114,6 +116,8 @@ def maximise(
         The information at a moderate point. With it, an estimate that runs away is noticed.
     enough
         A gain in deviance too small to pursue, whatever the tolerance.
+    as_start
+        Whether another climb is to go on from here, and so needs the information at the very end.
     """
     tolerance, limit = control.tol or TOLERANCE, most_iterations(problem, control)
     inverse, fresh = nearby, nearby is None
@@ -126,7 +130,7 @@ def maximise(
     for iteration in range(limit + 1):
         if fresh or inverse is None:
             problem = retune(problem, theta, current) if retune and not observed else problem
-            inverse, damped = invert_damped(curvature(problem, current.information))
+            inverse, damped = invert(curvature(problem, current.information))
             noise = abs(float(theta @ (current.information @ theta)))
         objective, gradient = penalised(problem, theta, current)
         step, result.slope = _step(problem, theta, gradient, inverse, constraint)
@@ -139,21 +143,22 @@ def maximise(
 
         size = abs(objective) + floor + 1e-12 * noise
         negligible = max(tolerance * size, enough)
-        is_near = decrement <= max(NEARLY * size, negligible)
+        is_near = decrement <= max(NEARLY * size, negligible) and (fresh or not as_start)
         if reference is not None and (is_near or iteration == limit):
             result.runaway = find_runaway(problem, theta, step, decrement, size, reference, inverse)
         if is_near or result.runaway is not None:
             settled = decrement <= negligible or (fresh and decrement >= last and not retune)
             if settled or result.runaway is not None:
                 result.converged = True
-                if fresh and constraint is None and decrement <= NEARLY * size:
+                if fresh and constraint is None and not as_start and decrement <= NEARLY * size:
                     result.theta = theta + step
                 result.history = result.history or [(objective, 1.0)]
                 break
         if iteration == limit or not isfinite(decrement):
             break
 
-        fresh = fresh or decrement > 0.05 * last
+        is_last = as_start and iteration > 0 and decrement**2 <= negligible * last
+        fresh = fresh or is_last or decrement > 0.05 * last
         observed = observed or (iteration == SCORING_ITERATIONS and _may_observe(problem, retune))
         target = problem.with_likelihood(lambda own: own.observed()) if observed else problem
         ceiling = np.inf if astray else objective + 1e-14 * (size + noise)

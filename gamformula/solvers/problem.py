@@ -13,6 +13,9 @@ from gamformula.likelihoods.base import Evaluation, Likelihood, Point
 from gamformula.smooths.smoother import Smoother
 
 T = TypeVar("T")
+# A subsample is one row in this many, if that leaves so many rows in all, and for each parameter.
+THINNING = 13
+LEAST_ROWS, ROWS_PER_PARAMETER = 7_000, 150
 
 
 @dataclass(frozen=True)
@@ -176,6 +179,14 @@ class Problem:
             if penalty.lambdas is not None:
                 ridge[penalty.columns] = penalty.lambdas @ penalty.diagonals
         return ridge
+
+    @cached_property
+    def subsample(self) -> "Problem | None":
+        """Some evenly spread rows, if they are independent and enough to be like the whole."""
+        least = THINNING * max(LEAST_ROWS, ROWS_PER_PARAMETER * self.size)
+        if self.design.n_rows < least or not self.likelihood.is_rowwise:
+            return None
+        return self.take(np.arange(0, self.design.n_rows, THINNING))
 
     @property
     def unpenalised(self) -> Integers:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.design.group_inverse import GroupInverse, invert_groups
-from gamformula.design.grouped import Blocks, Loadings, Sparse, among_groups
+from gamformula.design.grouped import Blocks, Dummies, Loadings, Sparse
 from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
@@ -93,6 +93,7 @@ class Laplace:
         self.n_extra = unit.size - design.width
         self.fixed = design.select(np.arange(self.n_fixed))
         self.random, self.blocks = design.select(design.levels), bar_blocks(design)
+        self.dummies = Dummies(self.blocks)
         self.has_dispersion = likelihood.conventions.has_residual_variance
         self.observed = likelihood.observed()
         # lme4 takes the expected information of binomial and Poisson models, whatever the link.
@@ -134,10 +135,10 @@ class Laplace:
                     return None
                 step /= 2
                 continue
-            gram, sums = among_groups(self.blocks, rows.weight), self.random.rmatvec(rows.score)
+            gram, sums = self.dummies.gram(rows.weight), self.random.rmatvec(rows.score)
             exact = self._inverse(gram, loadings)
             # Away from its mode, a likelihood that is not log-concave may bend the wrong way.
-            inverse = exact or self._inverse(among_groups(self.blocks, rows.upward()), loadings)
+            inverse = exact or self._inverse(self.dummies.gram(rows.upward()), loadings)
             if inverse is None:
                 return None
             effects, step = trial, inverse @ (loadings.transposed() @ sums - trial)
@@ -220,7 +221,7 @@ class Laplace:
         rows, gram, inverse = at.rows, at.gram, at.inverse
         if self.likelihood is not self.observed:
             rows = self.likelihood.derivatives_at(at.eta, at.extra)
-            gram = among_groups(self.blocks, rows.weight)
+            gram = self.dummies.gram(rows.weight)
             inverse = self._inverse(gram, loadings) or inverse
         found = self._integrate(at, inverse, dispersion)
         variances = self._row_variances(found.by_information.transformed(back))
