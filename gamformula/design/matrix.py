@@ -168,6 +168,8 @@ class Design:
 
     def matvec(self, beta: Floats) -> Floats:
         """X @ beta."""
+        if not self.coded:
+            return product(beta, self.values)
         result = product(beta[self.positions], self.values)
         for at, block in self.coded:
             result += block.matvec(beta[at])
@@ -175,6 +177,8 @@ class Design:
 
     def rmatvec(self, values: Floats) -> Floats:
         """X.T @ values."""
+        if not self.coded:
+            return product(self.values, values)
         result = np.empty(self.width)
         result[self.positions] = product(self.values, values)
         for at, block in self.coded:

@@ -1,5 +1,6 @@
 """Likelihoods that are a sum over independent rows."""
 
+from math import isfinite
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import reduce
@@ -107,6 +108,12 @@ class RowLikelihood(Likelihood):
 
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:
         design, width = at.design, at.design.width
+        if design.n_rows <= CHUNK_ROWS and len(at.params) == width:
+            # Small fits are most of all fits, and the bookkeeping below would slow them by a tenth.
+            found = self.derivatives(at.eta(), at.extra, slice(None))
+            is_wanted = information and isfinite(found.deviance)
+            gram = design.gram(found.weight) if is_wanted else NO_INFORMATION
+            return Evaluation(found.deviance, design.rmatvec(found.score), gram)
         deviance, score = 0.0, np.zeros(len(at.params))
         weights = np.empty((*design.eta_shape[:-1], *design.eta_shape))
         border = np.zeros((len(at.extra), len(at.params)))
@@ -119,7 +126,7 @@ class RowLikelihood(Likelihood):
                 score[width:] += found.extra_scores.sum(axis=1)
             if information and found.border is not None and found.corner is not None:
                 border += np.hstack([[part.design.rmatvec(b) for b in found.border], found.corner])
-        if not (information and np.isfinite(deviance)):
+        if not (information and isfinite(deviance)):
             return Evaluation(deviance, score, NO_INFORMATION)
         gram = design.gram(weights)
         if len(border):
