@@ -30,6 +30,8 @@ from gamformula.likelihoods.risk_sets import FollowUp
 
 # Below this the closed forms of the integrals cancel, and a series takes over.
 SMALL_EXPONENT = 0.1
+# Stretches of time are taken together, while their number times the rows is at most this.
+CELLS_AT_ONCE = 4_000
 _SERIES = [1 / (factorial(k) * (k + 3)) for k in range(9, -1, -1)]
 
 
@@ -37,7 +39,10 @@ def power_integrals(z: Floats) -> tuple[Floats, Floats, Floats]:
     """Integrate s^m exp(z s) over s from 0 to 1, for m = 0, 1 and 2."""
     end, small = np.exp(z), np.abs(z) < SMALL_EXPONENT
     # Integration by parts links them. It is stable downwards for small z, and else upwards.
-    square = np.polyval(_SERIES, z)
+    square = np.full(z.shape, _SERIES[0])
+    for coefficient in _SERIES[1:]:
+        square *= z
+        square += coefficient
     line = (end - z * square) / 2
     series = end - z * line, line, square
     if small.all():
@@ -51,14 +56,14 @@ def power_integrals(z: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
-    """A stretch of time up to `end`, in which column j is `columns[j] * (level[j] + slope[j] u)`.
+class Stretches:
+    """Stretches of time, in the s-th of which column j is `columns[j] * (level + slope u)[s, j]`.
 
-    Here u is the time left until `end`. `moments[m]` is the integral of u^m times the hazard, over
-    the time that each of `rows` spends in the stretch.
+    Here u is the time left until `ends[s]`. `moments[m, s]` is the integral of u^m times the
+    hazard, over the time that each of `rows` spends in the stretch.
     """
 
-    end: float
+    ends: Floats
     rows: Integers
     columns: Floats
     level: Floats
@@ -68,20 +73,21 @@ class Stretch:
     def products(self, weights: Floats) -> Floats:
         """Integrate the hazard times each column, and times u too, and sum with each of `weights`.
 
-        `weights` has shape (q, all rows), and the result (2, q, p).
+        `weights` has shape (q, all rows), and the result (2, stretches, q, p).
         """
-        sums = (self.moments[:, None] * weights[:, self.rows]) @ self.columns.T
-        return self.level * sums[:2] + self.slope * sums[1:]  # type: ignore[no-any-return]
+        sums: Floats = (self.moments[:, :, None] * weights[:, self.rows]) @ self.columns.T
+        return self.level[:, None] * sums[:2] + self.slope[:, None] * sums[1:]
 
     def information(self, weights: Floats) -> Floats:
         """Integrate the hazard times each product of two columns, summed over the rows."""
-        moments, columns, moving = self.moments * weights[self.rows], self.columns, self.slope > 0
-        total: Floats = np.outer(self.level, self.level) * ((columns * moments[0]) @ columns.T)
-        timed = columns[moving]
-        mixed = self.level * ((timed * moments[1]) @ columns.T)
+        moments, columns = (self.moments * weights[self.rows])[:, :, None], self.columns
+        level, moving = self.level[:, None], np.flatnonzero(self.slope[0])
+        total: Floats = (level * level.swapaxes(1, 2) * (columns * moments[0] @ columns.T)).sum(0)
+        timed = self.slope[:, moving, None] * columns[moving]
+        mixed = (level * (timed * moments[1] @ columns.T)).sum(axis=0)
         total[moving] += mixed
         total[:, moving] += mixed.T
-        total[np.ix_(moving, moving)] += (timed * moments[2]) @ timed.T
+        total[moving[:, None], moving] += (timed * moments[2] @ timed.swapaxes(1, 2)).sum(axis=0)
         return total
 
 
@@ -121,13 +127,16 @@ class LogHazard:
 
     def stretches(
         self, start: Floats, stop: Floats, cuts: Floats | None = None
-    ) -> Iterator[Stretch]:
+    ) -> Iterator[Stretches]:
         """Cut each row's follow-up at the knots, and at `cuts`."""
         breaks = self._breaks(np.append([] if cuts is None else cuts, stop.max(initial=0)))
-        for begin, end in pairwise(breaks.tolist()):
-            rows = np.flatnonzero((stop > begin) & (start < end))
+        count = max(CELLS_AT_ONCE // max(len(stop), 1), 1)
+        for first in range(0, len(breaks) - 1, count):
+            some = breaks[first : first + count + 1, None]
+            begin, end = some[:-1], some[1:]
+            rows = np.flatnonzero((stop > begin[0]) & (start < end[-1]))
             last = np.minimum(stop[rows], end)
-            near, length = end - last, last - np.maximum(start[rows], begin)
+            near, length = end - last, np.maximum(last - np.maximum(start[rows], begin), 0)
             level = np.where(np.isnan(self.knots), 1, np.maximum(self.knots - end, 0))
             columns, slope = self.columns.take(rows, axis=1), (self.knots >= end).astype(float)
             height, rise = (self.beta * np.array([level, slope])) @ columns
@@ -135,14 +144,15 @@ class LogHazard:
             flat, line, square = power_integrals(rise * length)
             line, square = line * length, square * length**2
             moments = np.array([flat, near * flat + line, near * (near * flat + 2 * line) + square])
-            yield Stretch(end, rows, columns, level, slope, moments * (np.exp(height) * length))
+            moments *= np.exp(height, where=length > 0, out=np.zeros(length.shape)) * length
+            yield Stretches(end[:, 0], rows, columns, level, slope, moments)
 
     def cumulative(self, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
         """The integral of each row's hazard, and its gradient, shape (p, rows)."""
         total, gradient = np.zeros(len(stop)), np.zeros(self.columns.shape)
         for part in self.stretches(start, stop):
-            total[part.rows] += part.moments[0]
-            factors = np.column_stack([part.level, part.slope]) @ part.moments[:2]
+            total[part.rows] += part.moments[0].sum(axis=0)
+            factors = part.level.T @ part.moments[0] + part.slope.T @ part.moments[1]
             gradient[:, part.rows] += part.columns * factors
         return total, gradient
 
@@ -197,8 +207,8 @@ class Hazard(Likelihood):
         loglik, score = float(self._observed @ logs), basis @ self._observed
         matrix = np.zeros((len(score), len(score)))
         for part in curve.stretches(self.start, self._exit):
-            loglik -= float(self._prior[part.rows] @ part.moments[0])
-            score -= part.products(self._prior[None])[0, 0]
+            loglik -= float((part.moments[0] @ self._prior[part.rows]).sum())
+            score -= part.products(self._prior[None])[0, :, 0].sum(axis=0)
             if information:
                 matrix += part.information(self._prior)
         return Evaluation(-2 * loglik, score, Symmetric(matrix) if information else NO_INFORMATION)
@@ -212,10 +222,10 @@ class Hazard(Likelihood):
         """
         weighted, found = covariates * self._prior, []
         for part in LogHazard.of(at).stretches(self.start, self._exit, knots):
-            own = part.moments[:, None] * weighted[:, part.rows]
-            squares = own @ covariates[:, part.rows].T
-            found.append((part.end, own.sum(axis=2), squares, part.products(weighted)))
-        ends, totals, squares, products = map(np.array, zip(*found, strict=True))
+            own = part.moments.swapaxes(0, 1)[:, :, None] * weighted[:, part.rows]
+            squares, products = own @ covariates[:, part.rows].T, part.products(weighted)
+            found.append((part.ends, own.sum(axis=3), squares, products.swapaxes(0, 1)))
+        ends, totals, squares, products = map(np.concatenate, zip(*found, strict=True))
         # In a stretch that ends by the knot, (knot - t)+ is (knot - end) plus the time left, u.
         before, gaps = knots[:, None] >= ends, np.maximum(knots[:, None] - ends, 0)
         line, square = np.dstack([gaps, before]), np.dstack([gaps**2, 2 * gaps, before])

@@ -1,9 +1,9 @@
 """Likelihoods that are a sum over independent rows."""
 
-from math import isfinite
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import reduce
+from math import isfinite
 from operator import add
 
 import numpy as np

@@ -1,12 +1,16 @@
 """The log-rank test, and Harrington and Fleming's G-rho family."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
 from gamformula.design.blocks import sum_by
 from gamformula.survival.estimate import running_sums, totals_at_risk
+
+# So many entries and exits make a run of cells, and so many runs are multiplied out at once.
+RUN = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +48,8 @@ def log_rank(
     """Compare groups, weighting each time by its stratum's pooled curve to the power `rho`.
 
     There must be an event. The weights count subjects, unless `units` codes the independent ones:
-    the covariance is then the sum of their squared score residuals. It is made a column at a time,
-    so that there is no table of groups by times.
+    the covariance is then the sum of their squared score residuals. No table of groups by times is
+    made.
     """
     times, rank = np.unique(time, return_inverse=True)
     weights = np.ones(len(time)) if weights is None else weights
@@ -71,11 +75,10 @@ def log_rank(
         return totals_at_risk(first[own], after[own], weights[own], m) / n
 
     observed, expected = at_event(stress), over_follow_up(stress * hazard)
-    variance = np.empty((k, k))
+    variance: Floats = np.empty((k, k))
     if units is None:
         spread = np.where(n > d, stress**2 * hazard * (n - d) / (n - 1), 0)
-        for h in range(k):
-            variance[h] = -np.bincount(groups, weights * over_follow_up(spread * share(h)), k)
+        variance = -_products_at_risk(first, after, weights, groups, np.where(n > d, spread / n, 0))
         np.fill_diagonal(variance, 0)
         variance -= np.diag(variance.sum(axis=1))
     else:
@@ -93,6 +96,41 @@ def log_rank(
             variance[h] = np.bincount(groups, scores, k)
     totals = (sum_by(groups, weights * each, k) for each in (observed, expected))
     return LogRank.of(next(totals), next(totals), (variance + variance.T) / 2)
+
+
+def _products_at_risk(
+    first: Integers, after: Integers, weights: Floats, groups: Integers, factors: Floats
+) -> Floats:
+    """Sum over the cells their factors times the products of each two groups' weights at risk.
+
+    Within a short run of cells few groups change, and the others need no table by cell.
+    """
+    k, order = int(groups.max()) + 1, np.append(first, after).argsort(kind="stable")
+    cells, owners = np.append(first, after)[order], np.tile(groups, 2)[order]
+    signs = np.repeat([1, -1], len(first))[order] * np.tile(weights > 0, 2)[order]
+    changes = signs * np.tile(weights, 2)[order]
+    edges = np.unique([0, *cells[:: max(RUN, RUN**3 // k**2)].tolist(), len(factors)])
+    total, level, count = np.zeros((k, k)), np.zeros(k), np.zeros(k)
+    steady, sums = np.zeros((2, RUN, k))
+    for run, (a, b) in enumerate(pairwise(edges.tolist())):
+        span, slot = slice(*cells.searchsorted([a, b])), run % RUN
+        moving, own = np.unique(owners[span], return_inverse=True)
+        at, size = own * (b - a) + cells[span] - a, len(moving) * (b - a)
+        table, heads = (
+            np.bincount(at, step[span], size).reshape(-1, b - a).cumsum(1) + before[moving, None]
+            for step, before in ((changes, level), (signs, count))
+        )
+        # Counting heads keeps an empty group at exactly zero, whatever the rounding of weights.
+        table *= heads > 0
+        total[moving[:, None], moving] += table * factors[a:b] @ table.T
+        level[moving] = 0
+        steady[slot], sums[slot] = level, level * factors[a:b].sum() / 2
+        sums[slot, moving] = table @ factors[a:b]
+        level[moving], count[moving] = table[:, -1], heads[:, -1]
+        if slot == RUN - 1 or b == len(factors):
+            half = steady[: slot + 1].T @ sums[: slot + 1]
+            total += half + half.T
+    return total
 
 
 def _curve_before(hazard: Floats, strata: Integers) -> Floats:
