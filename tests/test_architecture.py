@@ -9,7 +9,7 @@ import pytest
 import gamformula
 
 ROOT = Path(gamformula.__file__).parent
-LAYERS = """errors files room arrays lazy formula smooths design likelihoods solvers inference
+LAYERS = """errors files room threads arrays lazy formula smooths design likelihoods solvers inference
 reports plots survival fitting tools saving fit across_fits models datasets sklearn public
 __init__""".split()  # noqa: SIM905
 MODULES = {

@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 
 from gamformula.arrays import Floats, Integers, Rows
-from gamformula.design.products import product
 
 
 def sum_by(codes: Integers, values: Floats, size: int) -> Floats:
@@ -179,10 +178,10 @@ class TableBlock(CodedBlock):
         return self.table @ beta
 
     def collapse(self, by_code: Floats) -> Floats:
-        return product(by_code, self.table)
+        return by_code @ self.table
 
     def self_product(self, by_code: Floats) -> Floats:
-        return product(self.table.T * by_code, self.table)
+        return (self.table.T * by_code) @ self.table
 
     def select(self, columns: Integers) -> Self:
         return replace(self, table=self.table[:, columns])

@@ -4,21 +4,6 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
 
 from gamformula.arrays import Floats
-from gamformula.design.products import product
-
-# SciPy's LAPACK factors a larger matrix on threads of its own, which then compete with NumPy's.
-WHOLE = 110
-
-
-def _by_halves(matrix: Floats) -> Floats | None:
-    half = len(matrix) // 2
-    if (first := inverse_root(matrix[:half, :half])) is None:
-        return None
-    cross = product(first.T, matrix[:half, half:])
-    if (second := inverse_root(matrix[half:, half:] - product(cross.T, cross))) is None:
-        return None
-    corner = -product(product(first, cross), second)
-    return np.block([[first, corner], [np.zeros(cross.T.shape), second]])
 
 
 def _upper(matrix: Floats) -> Floats | None:
@@ -32,8 +17,6 @@ def inverse_root(matrix: Floats) -> Floats | None:
     """The upper triangle R for which R R' is the inverse; None if that is not positive definite."""
     if not len(matrix):
         return matrix
-    if len(matrix) > WHOLE:
-        return _by_halves(matrix)
     upper = _upper(matrix)
     return None if upper is None else dtrtri(upper, overwrite_c=True)[0]
 

@@ -1,6 +1,7 @@
 """The design matrix, as the few products that solvers need."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -17,9 +18,9 @@ from gamformula.design.blocks import (
     sum_by,
 )
 from gamformula.design.grouped import Dummies, same_groups, sparse_columns, sparse_matrix
-from gamformula.design.products import product, symmetric_product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
+from gamformula.threads import one_thread
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,12 +35,28 @@ CODED_WIDTH = 3
 SWEPT_WIDTH = 100
 # Beside the largest factor, no more columns of others than this are faster left dense.
 DENSE_EFFECTS = 300
+# Threads repay with so many dense columns, or so many of any kind beside the largest factor's.
+THREADED_DENSE, THREADED_WIDTH = 200, 1_500
 
 
 def row_chunks(n_rows: int, width: int = 1) -> list[slice]:
     """Cut rows into runs whose `width` dense columns stay in the cache."""
     step = max(min(CHUNK_ROWS, CHUNK_CELLS // max(width, 1)), 2 * width, 1)
     return [slice(first, min(first + step, n_rows)) for first in range(0, max(n_rows, 1), step)]
+
+
+def symmetric_product(weighted: Floats, values: Floats) -> Floats:
+    """`weighted @ values.T`, where the rows of `weighted` are those of `values` times a weight.
+
+    For a few long rows, one triangle by matrix-vector products takes half the time.
+    """
+    count, length = values.shape
+    if count > 32 or length < 3_000:
+        return weighted @ values.T
+    result = np.empty((count, count))
+    for row in range(count):
+        result[row, : row + 1] = result[: row + 1, row] = weighted[: row + 1] @ values[row]
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +168,17 @@ class Design:
         return self.positions[:0] if is_random else self.levels
 
     @property
+    def threads(self) -> AbstractContextManager[None]:
+        """A context for work on this design, in which BLAS has threads only if they repay."""
+        if self.width < THREADED_DENSE:
+            return one_thread
+        blocks = [block for _, block in self._swept]
+        widest = max(blocks, key=lambda block: block.width, default=None)
+        rest = self.width - sum(b.width for b in blocks if widest and same_groups(b, widest))
+        is_wide = len(self.positions) >= THREADED_DENSE or rest >= THREADED_WIDTH
+        return nullcontext() if is_wide else one_thread
+
+    @property
     def has_crossed_factors(self) -> bool:
         """Whether `large_factor` holds more than one factor."""
         return len(self._swept) > 1 and len(self.large_factor) > 0
@@ -169,8 +197,8 @@ class Design:
     def matvec(self, beta: Floats) -> Floats:
         """X @ beta."""
         if not self.coded:
-            return product(beta, self.values)
-        result = product(beta[self.positions], self.values)
+            return beta @ self.values
+        result = beta[self.positions] @ self.values
         for at, block in self.coded:
             result += block.matvec(beta[at])
         return result
@@ -178,9 +206,9 @@ class Design:
     def rmatvec(self, values: Floats) -> Floats:
         """X.T @ values."""
         if not self.coded:
-            return product(self.values, values)
+            return self.values @ values
         result = np.empty(self.width)
-        result[self.positions] = product(self.values, values)
+        result[self.positions] = self.values @ values
         for at, block in self.coded:
             result[at] = block.rmatvec(values)
         return result
@@ -319,7 +347,7 @@ class Design:
 
     def matmat(self, matrix: Floats) -> Floats:
         """X @ matrix, shape (n_rows, k)."""
-        result = product(self.values.T, matrix[self.positions])
+        result = self.values.T @ matrix[self.positions]
         for at, block in self.coded:
             for total, column in zip(result.T, matrix[at].T, strict=True):
                 total += block.matvec(column)

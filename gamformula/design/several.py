@@ -7,7 +7,6 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import Design, row_chunks
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
 
@@ -86,7 +85,7 @@ class SeveralPredictors(Design):
         return replace(own, coded=tuple((at, replace(b, predictor=0)) for at, b in own.coded))
 
     def matvec(self, beta: Floats) -> Floats:
-        result = product(self._marks * beta[self.positions], self.values)
+        result = (self._marks * beta[self.positions]) @ self.values
         for at, block in self.coded:
             result[block.predictor] += block.matvec(beta[at])
         return result
@@ -104,7 +103,7 @@ class SeveralPredictors(Design):
 
     def rmatvec(self, values: Floats) -> Floats:
         values, result = np.broadcast_to(values, self.eta_shape), np.empty(self.width)
-        result[self.positions] = (product(values, self.values.T) * self._marks).sum(axis=0)
+        result[self.positions] = ((values @ self.values.T) * self._marks).sum(axis=0)
         for at, block in self.coded:
             result[at] = block.rmatvec(values[block.predictor])
         return result
@@ -127,7 +126,7 @@ class SeveralPredictors(Design):
             values = self.values[:, rows]
             for j, own in enumerate(weights[..., rows]):
                 weighted = values * own[owners]
-                dense[owners == j] += product(values[owners == j], weighted.T)
+                dense[owners == j] += values[owners == j] @ weighted.T
                 for sums, (_, block) in zip(by_code, self.coded, strict=True):
                     if block.predictor == j:
                         block.take(rows).add_by_code(weighted, sums)

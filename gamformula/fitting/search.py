@@ -25,6 +25,7 @@ from gamformula.solvers.joint_rao import rao_tests
 from gamformula.solvers.spline_model import SplineModel
 from gamformula.solvers.spline_path import Criterion
 from gamformula.solvers.spline_space import Function
+from gamformula.threads import one_thread
 
 
 def prepare(
@@ -71,6 +72,7 @@ def _shut_out(first: SplineModel, room: float) -> list[Note]:
     ]
 
 
+@one_thread
 @np.errstate(all="ignore")
 def search_quietly(
     kind: ModelKind, call: ModelCall, dataset: Dataset, search: Search

@@ -9,7 +9,6 @@ from scipy.special import xlogy
 from gamformula.arrays import Flags, Floats, Integers, Rows
 from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
 from gamformula.likelihoods import table_labels
@@ -140,7 +139,7 @@ class Conditional(Likelihood):
         eta, weights = at.eta(), self._single_weights
         shifted, risk, totals = self._softmax(eta)
         expected = risk * (weights / totals).take(self.sets)
-        deviance = 2 * float(product(weights, np.log(totals)) - product(self._observed, shifted))
+        deviance = 2 * float(weights @ np.log(totals) - self._observed @ shifted)
         score = at.design.rmatvec(self._observed - expected)
         total = Evaluation(deviance, score, NO_INFORMATION)
         if information and has_many_groups(at.design):

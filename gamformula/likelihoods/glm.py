@@ -8,7 +8,6 @@ from scipy.special import gammaln, xlogy
 
 from gamformula.arrays import Floats, Integers, Rows
 from gamformula.design.matrix import CHUNK_ROWS, Design, row_chunks
-from gamformula.design.products import product
 from gamformula.errors import GamformulaError, Note
 from gamformula.lazy import cached_property
 from gamformula.likelihoods import densities
@@ -231,7 +230,7 @@ class Glm(RowLikelihood):
             return RowDerivatives(float(deviances.sum()), score, weight)
         prior = self.weights[rows]
         deviances, score, weight = self._unweighted(y, self._ignoring(eta, prior))
-        return RowDerivatives(float(product(prior, deviances)), prior * score, prior * weight)
+        return RowDerivatives(float(prior @ deviances), prior * score, prior * weight)
 
     def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
         prior = self.prior
@@ -349,7 +348,7 @@ class Glm(RowLikelihood):
             return max(self.all_derivatives(at).deviance, 0)
         prior = self.prior
         mu, _, complement = self._means(self._ignoring(at.eta(), prior))
-        return float(np.maximum(product(prior, self._unit_deviances(self.y, mu, complement)), 0))
+        return float(np.maximum(prior @ self._unit_deviances(self.y, mu, complement), 0))
 
     def pearson(self, at: Point) -> float:
         return float((self.residuals(at, "pearson") ** 2).sum())

@@ -13,7 +13,6 @@ from gamformula.design.cholesky import inverse_root, log_determinant
 from gamformula.design.group_inverse import GroupInverse, SparseInverse, invert_groups
 from gamformula.design.grouped import Downdated, Loadings, sparse_diagonal, sparse_matrix
 from gamformula.design.matrix import Design, row_chunks
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 
 if TYPE_CHECKING:
@@ -223,7 +222,7 @@ class Factorisation:
         if (groups := invert_groups(matrix.among)) is None:
             return None
         slopes = groups @ matrix.cross
-        root = inverse_root(matrix.inner - product(matrix.cross.T, slopes))
+        root = inverse_root(matrix.inner - matrix.cross.T @ slopes)
         return None if root is None else cls(groups, slopes, root)
 
     @property
@@ -248,7 +247,7 @@ def _inverted(matrix: Symmetric) -> Inverse | None:
     shared, width = found.groups.shared, len(found.root)
     root = np.zeros((len(matrix), width + (0 if shared is None else shared.shape[1])))
     root[matrix.others, :width] = found.root
-    root[matrix.swept, :width] = product(found.slopes, -found.root)
+    root[matrix.swept, :width] = found.slopes @ -found.root
     if shared is not None:
         root[matrix.swept, width:] = shared
     return Inverse(root, found.groups.placed(matrix.swept, len(matrix)), found.log_determinant)

@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from gamformula.arrays import Flags, Floats
-from gamformula.design.products import product
 from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.rao import CANCELLED, Moments, Rao
 from gamformula.solvers.spline_model import SplineModel
@@ -41,7 +40,7 @@ class JointRao(Rao):
     def _moments(self, functions: Sequence[Function]) -> list[Moments]:
         found = []
         for own in map(self.space.columns, functions):
-            scores, explained = self._joined([product(own, each) for each in self.each])
+            scores, explained = self._joined([own @ each for each in self.each])
             whole = np.einsum("ai,jli,bi->ajbl", own, self.weights, own).reshape(scores.size, -1)
             explained = explained.reshape(scores.size, -1)
             variance = whole - explained @ explained.T

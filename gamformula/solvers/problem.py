@@ -145,7 +145,8 @@ class Problem:
 
     def parts(self, compute: Callable[["Problem"], T]) -> list[T]:
         """Compute something on each independent part of the rows."""
-        return [compute(self)]
+        with self.design.threads:
+            return [compute(self)]
 
     def derive(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """Change the design, the offset or the likelihood of every part."""

@@ -15,7 +15,6 @@ from typing import Protocol, cast
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Point
@@ -84,7 +83,7 @@ class Rao:
         # One array, a row for each row, so that a single product gives every sum that V and U need.
         self.summands = np.empty((len(self.scores), len(columns) + 1))
         self.summands[:, :-1], self.summands[:, -1] = (columns * self.weights).T, self.scores
-        sums = product(columns, self.summands)
+        sums = columns @ self.summands
         self.whitening = invert_damped(Symmetric(sums[:, :-1] + np.diag(ridge)))[0].factor()
         self.unspent = (sums[:, -1] - pull) @ self.whitening
 
@@ -117,10 +116,10 @@ class Rao:
 
     def _by_rows(self, batch: list[tuple[Function, slice]]) -> Iterator[Moments]:
         columns = np.concatenate([self.space.columns(function) for function, _ in batch])
-        scores, explained = self._adjusted(product(columns, self.summands))
+        scores, explained = self._adjusted(columns @ self.summands)
         for function, at in batch:
             own, score = columns[at], scores[at]
-            whole = product(own * self.weights, own.T)
+            whole = (own * self.weights) @ own.T
             variance = whole - explained[at] @ explained[at].T
             if not _exceeds(variance, CANCELLED * whole.diagonal()):
                 slopes = explained[at] @ self.whitening.T
@@ -216,9 +215,9 @@ class Rao:
         variable = cast(Knotted, self.space.variables[number])
         scores, variances, whole, explained = self._summed(variable)
         line = self.space.columns(((number, None),))
-        (line_score,), (line_explained,) = self._adjusted(product(line, self.summands))
+        (line_score,), (line_explained,) = self._adjusted(line @ self.summands)
         weighted = line[0] * self.weights
-        line_variance = product(weighted, line[0]) - line_explained @ line_explained
+        line_variance = weighted @ line[0] - line_explained @ line_explained
         shared = variable.products(weighted[:, None])[:, 0] - explained @ line_explained
         scores -= shared * line_score / line_variance
         variances -= shared**2 / line_variance

@@ -25,6 +25,11 @@ ALGORITHMS = ("newton", "delta", "delta-intercept", "backfit", "local")
 @np.errstate(all="ignore")
 def solve(problem: Problem, control: Control, start: Floats | None = None) -> Solution:
     """Maximise a problem by the algorithm asked for, or else by the one that suits its terms."""
+    with problem.design.threads:
+        return _solve(problem, control, start)
+
+
+def _solve(problem: Problem, control: Control, start: Floats | None) -> Solution:
     if not problem.likelihood.is_differentiable:
         return solve_quantile(problem, control, solve)
     if problem.shape is not None:

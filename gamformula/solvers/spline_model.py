@@ -14,7 +14,6 @@ from scipy.linalg import block_diag
 from gamformula.arrays import Floats, Integers
 from gamformula.design.hinge import HingeBlock
 from gamformula.design.matrix import Design
-from gamformula.design.products import product
 from gamformula.design.several import SeveralPredictors
 from gamformula.lazy import cached_property
 from gamformula.solvers.coordinates import Coordinates
@@ -115,8 +114,8 @@ class SplineModel:
         slopes = np.zeros((len(columns), len(self.orthonormal)))
         # The second pass removes what the first left by rounding.
         for _ in range(2):
-            more = product(left, self.orthonormal.T)
-            left -= product(more, self.orthonormal)
+            more = left @ self.orthonormal.T
+            left -= more @ self.orthonormal
             slopes += more
         return left - left.mean(axis=1, keepdims=True), slopes
 
@@ -147,7 +146,7 @@ class SplineModel:
         is_plain = not (larger.timed or problem.design.has_several)
         if like is not None and is_plain and np.isinf(problem.likelihood.eta_range()).all():
             start, gap = self.base.design.width, like.solution.at.eta() - problem.at(theta).eta()
-            theta[start : start + len(larger.orthonormal)] += product(larger.orthonormal, gap)
+            theta[start : start + len(larger.orthonormal)] += larger.orthonormal @ gap
             theta[0] += gap.mean() if problem.intercept else 0
         first = problem.evaluate(theta)
         ascent = maximise(problem, theta, CONTROL, evaluation=first, reference=first.information)
@@ -194,7 +193,7 @@ class SplineModel:
             smaller = replace(
                 self,
                 fixed=tuple(f for f in self.fixed if f != function),
-                orthonormal=product(turn.T, self.orthonormal),
+                orthonormal=turn.T @ self.orthonormal,
                 triangle=triangle,
             )
             before, own, after = np.split(theta, [first, first + count * self.copies])

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from gamformula.design.blocks import BinnedBlock, DenseBlock, IndicatorBlock, TableBlock
 from gamformula.design.matrix import CHUNK_ROWS, SWEPT_WIDTH, Design
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.solvers.covariance import invert
 
@@ -86,20 +85,3 @@ def test_a_swept_factor_is_inverted_without_its_square_block():
     assert np.allclose(gram @ want, np.eye(len(want)))
     centred = x - x.mean(axis=0)
     assert np.allclose(inverse.of_rows(design, x.mean(axis=0)), (centred @ want * centred).sum(1))
-
-
-@pytest.mark.parametrize(
-    "shapes",
-    [
-        [(30_001,), (30_001,)],
-        [(9, 60_001), (60_001,)],
-        [(9,), (9, 60_001)],
-        [(9, 20_001), (20_001, 7)],
-        [(20_001, 9), (9, 7)],
-        [(7, 9), (9, 20_001)],
-        [(60_001, 9), (9,)],
-    ],
-)
-def test_a_product_in_pieces_is_the_product(shapes):
-    left, right = map(np.random.default_rng(4).random, shapes)
-    assert np.allclose(product(left, right), left @ right, rtol=1e-12)

@@ -7,7 +7,6 @@ import numpy as np
 
 from gamformula.arrays import Floats
 from gamformula.design.grouped import Blocks, Downdated, Loadings
-from gamformula.design.products import product
 from gamformula.likelihoods.base import Evaluation, Point
 from gamformula.solvers.covariance import Factorisation
 from gamformula.solvers.mixed.surface import Judged
@@ -118,8 +117,8 @@ class Gaussian:
         ]
         if self.reml and p:
             # What the uncertainty of the coefficients adds to that of the effects.
-            carried = product(-found.root.T, found.slopes.T).T
-            met = product(found.root.T, self.gram.cross.T).T + among @ (loadings @ carried)
+            carried = (-found.root.T @ found.slopes.T).T
+            met = (found.root.T @ self.gram.cross.T).T + among @ (loadings @ carried)
             parts.append(loadings.products(met, carried))
         by_factor = [2 * np.sum(each, axis=0) for each in zip(*parts, strict=True)]
         by_rest = np.full(len(rest), self.count - at.misfit / dispersion)

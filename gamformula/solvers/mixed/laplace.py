@@ -12,7 +12,6 @@ import numpy as np
 from gamformula.arrays import Floats
 from gamformula.design.group_inverse import GroupInverse, invert_groups
 from gamformula.design.grouped import Blocks, Dummies, Loadings, Sparse
-from gamformula.design.products import product
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
 from gamformula.solvers.covariance import Factorisation
@@ -295,7 +294,7 @@ class Quadrature(Laplace):
             by_extra += _extra_score(rows, by_row)
         slopes = 2 * shares * (points - factor * sums) / dispersion
         widening = (slopes * offsets).sum(axis=0) / 2
-        mean_rise = float(product(shares.ravel(), np.where(shares > 0, rises, 0).ravel()))
+        mean_rise = float(shares.ravel() @ np.where(shares > 0, rises, 0).ravel())
         return Integral(
             at.misfit / dispersion - 2 * float(np.log(totals).sum()),
             -2 / dispersion * score,

@@ -10,7 +10,6 @@ from gamformula.arrays import Floats
 from gamformula.design.blocks import CodedBlock, GroupBlock, IndicatorBlock
 from gamformula.design.grouped import Loadings
 from gamformula.design.matrix import Design
-from gamformula.design.products import product
 from gamformula.errors import GamformulaError
 from gamformula.solvers.conditioning import ALIASED, ROUNDING
 from gamformula.solvers.problem import BarColumns, Penalty, Problem
@@ -44,15 +43,15 @@ def _orthonormal(bar: BarColumns, given: Scales, counted: Floats) -> tuple[Scale
         if column is None:
             scales.append(None)
             continue
-        size = spread = float(np.sqrt(product(share, column**2)))
+        size = spread = float(np.sqrt(share @ column**2))
         # A second pass removes what rounding left of a distant origin.
         for i, earlier in [*enumerate(scales)] * 2:
-            slope = float(product(share, column if earlier is None else column * earlier))
+            slope = float(share @ (column if earlier is None else column * earlier))
             column = column - (slope if earlier is None else slope * earlier)
             matrix[:, j] -= slope * matrix[:, i]
             if earlier is None and spread == size:
-                spread = float(np.sqrt(product(share, column**2)))
-        left = float(np.sqrt(product(share, column**2)))
+                spread = float(np.sqrt(share @ column**2))
+        left = float(np.sqrt(share @ column**2))
         if not left > ALIASED * spread + ROUNDING * size:
             raise GamformulaError(
                 f"In {bar.label}, {bar.effects[j]} is constant or is determined by the effects "
@@ -118,7 +117,7 @@ def with_factors(unit: Problem, factors: Sequence[Floats]) -> Problem:
         blocks_by_term(unit.design, list(map(len, factors))), factors, strict=True
     ):
         columns = np.array([block.scaled(ones) for block in blocks])
-        scales += list(product(factor.T, columns))
+        scales += list(factor.T @ columns)
     return replace(unit, design=_with_scales(unit.design, scales))
 
 
