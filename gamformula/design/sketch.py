@@ -23,6 +23,7 @@ from gamformula.design.functions.operators import spells_truths
 from gamformula.design.functions.table import FUNCTIONS, bind, builtin
 from gamformula.design.memory import Memory
 from gamformula.design.operands import is_operand, missing, numbers
+from gamformula.design.passes import run, tasks
 from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError
 from gamformula.formula.expressions import parse_expression
@@ -179,6 +180,22 @@ class Sketch:
         }
         frame = frame.take(union([np.arange(n_sampled), _shown(frame)]))
         return cls(n_rows, n_sampled, frame, moments)
+
+    @classmethod
+    def drawn(cls, partitions: Sequence[Any]) -> "Sketch":
+        """Sample the rows evenly. A partition much longer than the others is read a second time."""
+        size, numbers = SKETCH_ROWS, range(len(partitions))
+        most = [2 * size // len(partitions) + 100] * len(partitions)
+        draws = run(tasks(Draw.of, partitions, numbers, most))
+        if not (n_rows := sum(draw.n_rows for draw in draws)):
+            raise GamformulaError("The data has no rows.")
+        rate = min(size / n_rows, 1.0)
+        while short := [at for at in numbers if not draws[at].reaches(rate)]:
+            most = [2 * max(len(draws[at].keys), int(rate * draws[at].n_rows)) for at in short]
+            again = run(tasks(Draw.of, [partitions[at] for at in short], short, most))
+            for at, draw in zip(short, again, strict=True):
+                draws[at] = draw
+        return cls.of(draws, rate)
 
     @property
     def is_whole(self) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats, Integers
-from gamformula.design import sketch as sketching
 from gamformula.design.build import ModelFrame
 from gamformula.design.partition import Reader
+from gamformula.design.passes import Partitions, run, tasks
 from gamformula.design.recipe import Recipe
-from gamformula.design.sketch import Draw, Sketch, joined
+from gamformula.design.sketch import Sketch, joined
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.dataset import Dataset, Posed
@@ -23,22 +23,14 @@ from gamformula.fitting.tuning import tuned
 from gamformula.formula.terms import called
 from gamformula.solvers.distributed import (
     DistributedProblem,
-    Partitions,
     Piece,
     checksums,
     refuse_rows,
-    run,
-    tasks,
 )
 from gamformula.solvers.problem import Problem
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
 _STRATUM = "(stratum)"
-
-
-def is_dask(data: object) -> bool:
-    """Whether this is a Dask DataFrame. Dask is not imported to find out."""
-    return all(hasattr(type(data), name) for name in ("__dask_graph__", "npartitions", "iterrows"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,22 +125,6 @@ def _keyed(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
 def _fitted_rows(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         return frame.take(reader.fitted(frame)) if len(frame) else frame
-
-
-def _sketch(partitions: Sequence[Any]) -> Sketch:
-    """Sample the rows evenly. A partition much longer than the others is read a second time."""
-    size, numbers = sketching.SKETCH_ROWS, range(len(partitions))
-    most = [2 * size // len(partitions) + 100] * len(partitions)
-    draws = run(tasks(Draw.of, partitions, numbers, most))
-    if not (n_rows := sum(draw.n_rows for draw in draws)):
-        raise GamformulaError("The data has no rows.")
-    rate = min(size / n_rows, 1.0)
-    while short := [at for at in numbers if not draws[at].reaches(rate)]:
-        most = [2 * max(len(draws[at].keys), int(rate * draws[at].n_rows)) for at in short]
-        again = run(tasks(Draw.of, [partitions[at] for at in short], short, most))
-        for at, draw in zip(short, again, strict=True):
-            draws[at] = draw
-    return Sketch.of(draws, rate)
 
 
 def _refuse_call(call: ModelCall) -> None:
@@ -256,7 +232,7 @@ class DaskDataset(Dataset):
             refuse_rows()
         within = None if rows is None else rows.reader
         columns = {*call.columns_read(self.columns), *(within.columns if within else ())}
-        sketch = _sketch(self._only(columns).to_delayed())
+        sketch = Sketch.drawn(self._only(columns).to_delayed())
         while True:
             try:
                 reader, learnt = Reader.learn(call.specification(kind), sketch, within)
@@ -264,7 +240,7 @@ class DaskDataset(Dataset):
                 if call.unknown_names(self.columns):
                     Reader.learn(
                         call.specification(kind),
-                        _sketch(self._only(self.columns.values()).to_delayed()),
+                        Sketch.drawn(self._only(self.columns.values()).to_delayed()),
                         within,
                     )
                 raise

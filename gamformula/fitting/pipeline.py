@@ -11,10 +11,11 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.design.environment import Environment
 from gamformula.design.frames import as_frame
+from gamformula.design.passes import is_dask
 from gamformula.design.recipe import Recipe
 from gamformula.errors import GamformulaError, listing, suggestion, warn
 from gamformula.fitting.call import ModelCall
-from gamformula.fitting.dask_dataset import DaskDataset, is_dask
+from gamformula.fitting.dask_dataset import DaskDataset
 from gamformula.fitting.dataset import Dataset
 from gamformula.fitting.imputations import Imputations, ImputedDataset
 from gamformula.fitting.keywords import DEFAULTS, R_KEYWORDS

@@ -1,6 +1,6 @@
 """A problem whose rows lie in Dask partitions, and are visited once in each pass."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NoReturn, Self, TypeVar, cast
@@ -8,6 +8,7 @@ from typing import Any, NoReturn, Self, TypeVar, cast
 import numpy as np
 
 from gamformula.arrays import Floats, Integers
+from gamformula.design.passes import Partitions, added, run, tasks
 from gamformula.errors import GamformulaError
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Likelihood, Point
@@ -15,11 +16,6 @@ from gamformula.solvers.problem import Problem
 
 T = TypeVar("T")
 Change = Callable[[Problem], Problem]
-
-# Partitions are kept between passes if they take less than this share of the free memory.
-KEPT_SHARE = 0.3
-# How many partial sums one task adds.
-FAN_IN = 16
 
 
 def refuse_rows() -> NoReturn:
@@ -29,80 +25,6 @@ def refuse_rows() -> NoReturn:
         "it sees only sums over partitions. Use predict() for values by row, or fit to rows in "
         "memory, such as frame.sample(frac=0.01).compute()."
     )
-
-
-def _active_client() -> Any:
-    """The `distributed` client that Dask would now compute on, if any."""
-    from dask.base import get_scheduler
-
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if hasattr(client, "scheduler_info") else None
-
-
-def _free_memory(client: Any) -> float:
-    import psutil
-
-    if client is None:
-        return float(psutil.virtual_memory().available)
-    workers = client.sync(client.scheduler.identity)["workers"].values()
-    return float(sum(max((w["memory_limit"] or 0) - w["metrics"]["memory"], 0) for w in workers))
-
-
-def _is_lost(client: Any, values: list[Any]) -> bool:
-    """Whether a client has forgotten values that it held, as it does when it is restarted."""
-    if client is None:
-        return False
-    from distributed import futures_of
-
-    return any(future.cancelled() for future in futures_of(values[0]))
-
-
-def _quietly(function: Callable[..., T], *arguments: Any) -> T:
-    with np.errstate(all="ignore"):
-        return function(*arguments)
-
-
-def tasks(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    """Like `map`, but lazy. NumPy's warnings are silenced where the tasks run."""
-    from dask.delayed import delayed
-
-    lazy = delayed(partial(_quietly, function), pure=False, traverse=False)
-    return [lazy(*each) for each in zip(*arguments, strict=True)]
-
-
-def run(lazy: Sequence[Any]) -> list[Any]:
-    """Compute tasks together, on the active cluster or else in local threads."""
-    from dask.base import compute
-
-    return list(compute(*lazy))
-
-
-class Partitions:
-    """Lazy values, held in memory between passes if there is room and made again if not.
-
-    Dask keeps the way to each, so one that is lost with its worker is made again too.
-    """
-
-    def __init__(self, lazy: Sequence[Any], n_bytes: float) -> None:
-        self._lazy, self._n_bytes = list(lazy), n_bytes
-        self._held: tuple[Any, list[Any]] | None = None
-
-    def first(self, lazy: list[Any]) -> list[Any]:
-        """Begin with another way to the same values, and hold them if there is room."""
-        from dask.base import persist
-
-        client = _active_client()
-        self._held = client, self._lazy
-        if self._n_bytes < KEPT_SHARE * _free_memory(client):
-            lazy = list(persist(*lazy))
-            self._held = client, lazy
-        return lazy
-
-    def current(self) -> list[Any]:
-        """The values, for the scheduler of the moment: the fit's own cluster may have closed."""
-        if self._held is None or self._held[0] is not _active_client() or _is_lost(*self._held):
-            return self.first(self._lazy)
-        return self._held[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +45,6 @@ def _visit(changes: tuple[Change, ...], compute: Callable[[Problem], T], piece: 
     for change in changes:
         part = change(part)
     return [compute(part)]
-
-
-def _add(*groups: list[Any]) -> list[Any]:
-    found = [value for group in groups for value in group]
-    return [sum(found[1:], found[0])] if found else []
 
 
 class _StandIn:
@@ -221,11 +138,7 @@ class DistributedProblem(Problem):
 
     def total(self, compute: Callable[[Problem], Any]) -> Any:
         """Add on the workers, in a fixed order, so that only one sum comes back."""
-        level = self._visits(compute)
-        while len(level) > 1:
-            groups = (level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN))
-            level = [tasks(_add, *([each] for each in group))[0] for group in groups]
-        return run(level)[0][0]
+        return run([added(self._visits(compute))])[0][0]
 
     def derive(self, change: Change) -> Problem:
         kept = ("penalties", "intercept", "gamma", "shape")

@@ -13,8 +13,8 @@ from gamformula.arrays import Floats
 from gamformula.design.evaluate import with_lags
 from gamformula.design.frames import as_frame
 from gamformula.design.functions.lags import lag_on_dask, lags_in
+from gamformula.design.passes import is_dask
 from gamformula.errors import GamformulaError, fraction, one_of, warn
-from gamformula.fitting.dask_dataset import is_dask
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import IDENTITY

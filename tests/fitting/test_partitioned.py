@@ -17,9 +17,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gamformula as gf
-from gamformula.design import sketch
+from gamformula.design import passes, sketch
 from gamformula.fit import model_of
-from gamformula.solvers import distributed
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -297,7 +296,7 @@ def test_separation_is_reported():
 
 @pytest.mark.parametrize(("share", "once"), [(0.3, True), (0, False)])
 def test_partitions_are_read_again_only_if_they_do_not_fit(monkeypatch, share, once):
-    monkeypatch.setattr(distributed, "KEPT_SHARE", share)
+    monkeypatch.setattr(passes, "KEPT_SHARE", share)
     reads = []
     frame = dd.from_map(lambda _: (reads.append(1), DATA)[1], [0], meta=DATA.iloc[:0])
     fit = gf.glm("case ~ x + g", frame, family="binomial")
