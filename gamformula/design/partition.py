@@ -1,6 +1,6 @@
 """Replay a learnt recipe on one partition, with the filter on rows that `build` applies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -11,9 +11,10 @@ import pandas as pd
 from gamformula.arrays import Flags, Integers
 from gamformula.design.build import ModelFrame, Specification, build
 from gamformula.design.evaluate import Evaluator, read_side, side_node
-from gamformula.design.factors import crossed, without_unused
+from gamformula.design.factors import as_factor, crossed, on_fitted_levels, without_unused
 from gamformula.design.frames import Columns
 from gamformula.design.functions.survival import check_times
+from gamformula.design.keys import Keys, keys_of, mixed
 from gamformula.design.layout import lay_out
 from gamformula.design.memory import Memory
 from gamformula.design.operands import RowError, column_of_numbers, missing, take
@@ -37,10 +38,15 @@ def _any_missing(values: Mapping[str, Any], n_rows: int) -> Flags:
     return reduce(np.logical_or, map(missing, values.values()), np.zeros(n_rows, dtype=bool))
 
 
+def _crossed(values: Iterable[Any]) -> Factor:
+    return crossed([as_factor(value) for value in values], ":")
+
+
 def _read_aside(specification: Specification, evaluator: Evaluator) -> dict[str, Any]:
-    """Evaluate what the recipe does not keep: the weights, the subset and removed variables."""
-    removed = lay_out(specification.formula, specification.specials).removed
-    values = {node.label: evaluator.variable(node) for node in removed}
+    """Evaluate what the recipe does not keep: weights, subset, cluster and removed variables."""
+    layout = lay_out(specification.formula, specification.specials)
+    nodes = filter(None, [*layout.removed, layout.cluster])
+    values = {node.label: evaluator.variable(node) for node in nodes}
     for name in ("weights", "subset"):
         if (given := getattr(specification, name)) is not None:
             values[f"{name}="] = read_side(name, given, evaluator)
@@ -153,6 +159,10 @@ class Reader:
             own = [values[node.label] for node in term.inputs]
             factors = [value for value in own if isinstance(value, Factor)]
             shown += own + ([crossed(factors, ":")] if len(factors) > 1 else [])
+        # Strata that only compare rows have no parameters, so they need not be known.
+        known = [term.bar.groups for term in self.recipe.bars]
+        known += [] if self.specification.absorbs_constant else [self.recipe.strata]
+        shown += [_crossed(values[node.label] for node in own) for own in known if own]
         return union([rows[:1], *(witnesses(value, rows) for value in shown)])
 
     def news(self, known: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
@@ -161,11 +171,17 @@ class Reader:
         found = self.witnesses(both)
         return both.take(found[found >= len(known)])
 
-    def stratum_keys(self, frame: pd.DataFrame) -> Any:
-        """For each row, a number that is the same throughout its stratum, in any partition."""
-        strata = cross_strata([*self._values(self._aligned(frame), self.recipe.strata).values()])
-        assert strata is not None
-        return pd.util.hash_array(np.array([*strata.levels, ""], dtype=object))[strata.codes]
+    @property
+    def cluster(self) -> Node | None:
+        """The formula's `cluster()`."""
+        return lay_out(self.specification.formula, self.specification.specials).cluster
+
+    def keys(self, nodes: Sequence[Node], frame: pd.DataFrame) -> Keys:
+        """Those of the combinations of some of the formula's variables."""
+        frame = self._aligned(frame)
+        own, aside = (self._evaluator(frame, each) for each in (self.recipe.memory, self.aside))
+        values = [(aside if node == self.cluster else own).variable(node) for node in nodes]
+        return mixed([keys_of(as_factor(value)) for value in values])
 
     def read(self, frame: pd.DataFrame) -> Partition:
         """Make the fitted rows of a partition, which may be none."""
@@ -187,6 +203,10 @@ class Reader:
                 where = columns.rows(rows[error.rows])
                 raise GamformulaError(f"In the response: {error} in {where}.") from None
         strata = cross_strata([take(sides[node.label], rows) for node in recipe.strata])
+        if strata is not None and self.specification.absorbs_constant:
+            strata = without_unused(strata)
+        elif strata is not None:
+            strata = on_fitted_levels(strata, recipe.strata_levels, "strata()")
         absent = {label: missing(value) for label, value in sides.items()}
         return Partition(
             recipe=recipe,
@@ -194,7 +214,7 @@ class Reader:
             response=new.response,
             weights=_weights(sides.get("weights="), wanted & ~lost, columns),
             offset=new.offset,
-            strata=None if strata is None else without_unused(strata),
+            strata=strata,
             cluster=None,
             rows=rows,
             index=frame.index[rows],

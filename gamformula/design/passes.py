@@ -83,6 +83,13 @@ def run(lazy: Sequence[Any]) -> list[Any]:
     return list(compute(*lazy))
 
 
+def held(lazy: Any) -> Any:
+    """Compute a value, and keep it where it was made."""
+    from dask.base import persist
+
+    return persist(lazy)[0]
+
+
 def _add(*groups: list[Any]) -> list[Any]:
     found = [value for group in groups for value in group]
     return [sum(found[1:], found[0])] if found else []
@@ -122,3 +129,9 @@ class Partitions:
         if self._held is None or self._held[0] is not _active_client() or _is_lost(*self._held):
             return self.first(self._lazy)
         return self._held[1]
+
+    def mapped(self, function: Callable[[Any], Any]) -> "Partitions":
+        """A function of each value, begun from those that are held."""
+        found = Partitions(tasks(function, self._lazy), self._n_bytes)
+        found.first(tasks(function, self.current()))
+        return found

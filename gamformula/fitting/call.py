@@ -90,11 +90,11 @@ class LikelihoodMaker:
         return ()
 
     def check_partitions(self) -> None:
-        """Raise an error unless the likelihood is a sum over the partitions of a Dask frame."""
-        raise GamformulaError(
-            f"{self.name} cannot fit a Dask frame, because it needs all the rows at once "
-            "to start. lm, glm, gam, clogit and coxph with strata() can."
-        )
+        """Refuse a Dask frame before any pass, if the keywords show that it cannot be fitted."""
+
+    def joined(self, problem: Problem, recipe: Recipe) -> Problem:
+        """The problem of a Dask frame, given the one that takes its partitions as independent."""
+        return problem
 
 
 def penalty_of(smooth: Smooth, columns: Integers) -> Penalty:

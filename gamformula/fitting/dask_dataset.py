@@ -1,7 +1,7 @@
 """Fits to a Dask frame: one pass learns the recipe, and every partition then replays it."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, NoReturn, cast
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame
-from gamformula.design.partition import Reader
+from gamformula.design.partition import Partition, Reader
 from gamformula.design.passes import Partitions, run, tasks
 from gamformula.design.recipe import Recipe
 from gamformula.design.sketch import Sketch, joined
@@ -20,7 +20,9 @@ from gamformula.fitting.dataset import Dataset, Posed
 from gamformula.fitting.error_models import has_errors
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.tuning import tuned
+from gamformula.formula.nodes import Node
 from gamformula.formula.terms import called
+from gamformula.likelihoods.base import Likelihood
 from gamformula.solvers.distributed import (
     DistributedProblem,
     Piece,
@@ -30,7 +32,7 @@ from gamformula.solvers.distributed import (
 from gamformula.solvers.problem import Problem
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
-_STRATUM = "(stratum)"
+_KEY = "(key)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,21 +75,60 @@ class _Facts:
     n_rows: int = 0
     n_omitted: int = 0
     notes: tuple[Note, ...] = ()
-    nobs: float = 0.0
+    counts: tuple[float, ...] = (0, 0)
     sums: dict[str, Floats] = field(default_factory=dict)
     unseen_rows: pd.DataFrame | None = None
 
 
-def _piece(kind: LikelihoodMaker, reader: Reader, frame: pd.DataFrame) -> Piece:
-    if not len(frame) or not len((rows := reader.read(frame)).rows):
-        return Piece(None)
-    return Piece(problem_of(kind, rows), _bytes_per_row(rows) * len(rows.rows))
+@dataclass(frozen=True, eq=False)
+class _Maker:
+    """Makes a partition's problem. `rough` is as in `Likelihood`."""
+
+    kind: LikelihoodMaker
+    reader: Reader
+    rough: Floats | None
+
+    def problem(self, rows: ModelFrame) -> Problem:
+        problem = problem_of(self.kind, rows)
+        if self.rough is None:
+            return problem
+        return replace(problem, likelihood=replace(cast(Any, problem.likelihood), rough=self.rough))
+
+    def read(self, frame: pd.DataFrame) -> tuple[Problem | None, ModelFrame | None]:
+        rows = self.reader.read(frame) if len(frame) else None
+        return (self.problem(rows) if rows and len(rows.rows) else None), rows
+
+    def piece(self, frame: pd.DataFrame) -> Piece:
+        problem, rows = self.read(frame)
+        return Piece(problem, _bytes_per_row(rows) * len(rows.rows) if rows else 0)
 
 
-def _checked_piece(
-    kind: LikelihoodMaker, reader: Reader, known: pd.DataFrame | None, frame: pd.DataFrame
-) -> Piece:
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """The frame, in which rows that agree in the variables `together` must share a partition."""
+
+    dataset: "DaskDataset"
+    maker: _Maker
+    together: Sequence[Node]
+
+    @property
+    def read(self) -> Callable[[pd.DataFrame], tuple[Problem | None, ModelFrame | None]]:
+        # A method of this class would take the whole frame's graph to every worker.
+        return self.maker.read
+
+    def frame(self, columns: Collection[Any] = ()) -> Any:
+        reader = self.maker.reader
+        data = self.dataset.only({*reader.columns, *columns})
+        if not self.together or data.npartitions == 1:
+            return data
+        meta = data._meta.assign(**{_KEY: np.empty(0, dtype=np.uint64)})
+        keyed = partial(_keyed, keys=partial(reader.keys, self.together))
+        return data.map_partitions(keyed, meta=meta).shuffle(_KEY)
+
+
+def _checked_piece(maker: _Maker, known: pd.DataFrame | None, frame: pd.DataFrame) -> Piece:
     """Read a partition; but if it has levels or extremes that the rows `known` lack, give those."""
+    reader = maker.reader
     if not len(frame):
         return Piece(None, facts=_Facts())
     if known is not None and len(unseen_rows := reader.news(known, frame[known.columns])):
@@ -95,9 +136,12 @@ def _checked_piece(
     rows = reader.read(frame)
     if not (n_rows := len(rows.rows)):
         return Piece(None, facts=_Facts(0, len(rows.omitted), rows.notes))
-    problem = problem_of(kind, rows)
-    notes = (*rows.notes, *kind.notes(rows, problem.likelihood))
-    facts = _Facts(n_rows, len(rows.omitted), notes, problem.nobs, checksums(problem))
+    problem = maker.problem(rows)
+    notes = (*rows.notes, *maker.kind.notes(rows, problem.likelihood))
+    # As `nobs` does, but with the larger of the two chosen for all the rows together.
+    counts = [problem.row_weights.sum(), float(np.count_nonzero(problem.row_weights))]
+    counts = counts if problem.likelihood.conventions.weights_count_subjects else [problem.nobs] * 2
+    facts = _Facts(n_rows, len(rows.omitted), notes, tuple(counts), checksums(problem))
     return Piece(problem, _bytes_per_row(rows) * n_rows, facts)
 
 
@@ -117,9 +161,9 @@ def _facts(piece: Piece) -> _Facts:
     return cast(_Facts, piece.facts)
 
 
-def _keyed(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+def _keyed(frame: pd.DataFrame, keys: Callable[[pd.DataFrame], Any]) -> pd.DataFrame:
     with np.errstate(all="ignore"):
-        return frame.assign(**{_STRATUM: reader.stratum_keys(frame)})
+        return frame.assign(**{_KEY: keys(frame)})
 
 
 def _fitted_rows(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
@@ -146,17 +190,43 @@ def _refuse_call(call: ModelCall) -> None:
         )
 
 
-def _refuse_recipe(kind: LikelihoodMaker, recipe: Recipe) -> None:
+def _refuse_recipe(recipe: Recipe) -> None:
+    if recipe.bars:
+        raise GamformulaError(f"{recipe.bars[0].label} needs the rows in memory.")
     if local := [smooth.label for smooth, _ in recipe.smooths if smooth.smoother]:
         raise GamformulaError(
             f"{listing(local)} cannot be fitted to a Dask frame, because a local smoother needs "
             "each row's neighbours, in whatever partition. Use s(x) or s(x, df=4)."
         )
-    if kind.absorbs_constant and not recipe.strata:
+
+
+def _together(kind: LikelihoodMaker, recipe: Recipe, likelihood: Likelihood) -> Sequence[Node]:
+    """The variables whose groups must be whole, for the likelihood to add over partitions."""
+    is_sum = likelihood.is_rowwise or likelihood.conventions.partial
+    if not (is_sum and likelihood.is_differentiable):
         raise GamformulaError(
-            f"On a Dask frame {kind.name} needs strata(), each small enough for one "
-            "worker: without them every risk set spans all the partitions."
+            f"{kind.name} cannot fit a Dask frame, because it needs all the rows at once. Bring "
+            "its columns into memory."
         )
+    if likelihood.is_rowwise and (likelihood.conventions.quadratic or not recipe.bars):
+        return ()
+    if not recipe.bars:
+        if not recipe.strata:
+            raise GamformulaError(f"On a Dask frame {kind.name} needs strata().")
+        return recipe.strata
+    if not likelihood.is_rowwise or len({term.bar.grouping for term in recipe.bars}) > 1:
+        raise GamformulaError(
+            f"With {listing(term.label for term in recipe.bars)}, this model's groups are not "
+            "independent, so it needs the rows in memory. Fit a pandas DataFrame, or write groups "
+            'as s(g, bs="re").'
+        )
+    return recipe.bars[0].bar.groups
+
+
+def _sample_problem(kind: LikelihoodMaker, learnt: ModelFrame, is_whole: bool) -> Problem:
+    """The problem of the sketch. Only one that has every row can show what the data lacks."""
+    own = {field.name: getattr(learnt, field.name) for field in fields(learnt)}
+    return problem_of(kind, learnt if is_whole else Partition(**own))
 
 
 def _merged(
@@ -192,7 +262,7 @@ class DaskDataset(Dataset):
     def frame(self) -> pd.DataFrame:
         refuse_rows()
 
-    def _only(self, columns: Collection[Any]) -> Any:
+    def only(self, columns: Collection[Any]) -> Any:
         """Name the columns that a pass needs, so that Dask reads no others."""
         data: Any = self.original
         return data[[key for key in data.columns if key in columns]]
@@ -208,7 +278,7 @@ class DaskDataset(Dataset):
 
     def lazy(self, rows: ModelFrame) -> Any:
         reader = cast(_AbsentRows, rows).reader
-        data = self._only(reader.columns)
+        data = self.only(reader.columns)
         return data.map_partitions(partial(_fitted_rows, reader=reader), meta=data._meta)
 
     @np.errstate(all="ignore")
@@ -220,11 +290,6 @@ class DaskDataset(Dataset):
         recipe: Recipe | None = None,
     ) -> Posed:
         kind.check_partitions()
-        if bars := [term.label for term in call.formula.terms if term.is_random]:
-            raise GamformulaError(
-                f"{bars[0]} needs the rows in memory. Fit a pandas DataFrame, or write the groups "
-                'as s(g, bs="re").'
-            )
         if kind.models_errors or has_errors(call.keywords):
             raise GamformulaError("Correlated rows must be in memory. Fit a pandas DataFrame.")
         _refuse_call(call)
@@ -232,7 +297,7 @@ class DaskDataset(Dataset):
             refuse_rows()
         within = None if rows is None else rows.reader
         columns = {*call.columns_read(self.columns), *(within.columns if within else ())}
-        sketch = Sketch.drawn(self._only(columns).to_delayed())
+        sketch = Sketch.drawn(self.only(columns).to_delayed())
         while True:
             try:
                 reader, learnt = Reader.learn(call.specification(kind), sketch, within)
@@ -240,16 +305,25 @@ class DaskDataset(Dataset):
                 if call.unknown_names(self.columns):
                     Reader.learn(
                         call.specification(kind),
-                        Sketch.drawn(self._only(self.columns.values()).to_delayed()),
+                        Sketch.drawn(self.only(self.columns.values()).to_delayed()),
                         within,
                     )
                 raise
-            _refuse_recipe(kind, reader.recipe)
+            _refuse_recipe(reader.recipe)
+            try:
+                sample, fault = _sample_problem(kind, learnt, sketch.is_whole), None
+            except GamformulaError as error:
+                # A partition can say where the fault lies.
+                sample, fault = None, error
+            rough = sample.likelihood.rough_values(sample.offset) if sample else None
+            maker = _Maker(kind, reader, rough)
+            together = _together(kind, reader.recipe, sample.likelihood) if sample else ()
+            source = _Source(self, maker, together)
             known = None if sketch.is_whole else sketch.frame.take(reader.witnesses(sketch.frame))
-            frames, n_bytes = self._frames(reader), _bytes_per_row(learnt) * sketch.n_rows
-            partitions = Partitions(tasks(partial(_piece, kind, reader), frames), n_bytes)
-            check = partial(_checked_piece, kind, reader, known)
-            if reader.recipe.strata:
+            frames, n_bytes = source.frame().to_delayed(), _bytes_per_row(learnt) * sketch.n_rows
+            partitions = Partitions(tasks(maker.piece, frames), n_bytes)
+            check = partial(_checked_piece, maker, known)
+            if together:
                 checked = tasks(check, frames)
             else:
                 checked = tasks(partial(_placed, check), frames, range(len(frames)))
@@ -263,10 +337,12 @@ class DaskDataset(Dataset):
             sketch = replace(sketch, frame=joined([sketch.frame, added]))
 
         filled = [each for each in facts if each.n_rows]
-        if not (nobs := sum(each.nobs for each in filled)):
+        if not (nobs := np.sum([each.counts for each in facts], axis=0).max()):
             raise GamformulaError(
                 f"{call.formula.text} has no event, or no row of any weight, in any partition."
             )
+        if sample is None:
+            raise cast(GamformulaError, fault)
         [empty] = run(tasks(_emptied, [partitions.current()[facts.index(filled[0])]]))
         sums = {name: np.sum([each.sums[name] for each in filled], 0) for name in filled[0].sums}
         n_omitted = sum(each.n_omitted for each in facts)
@@ -278,14 +354,8 @@ class DaskDataset(Dataset):
             _Counted(n_omitted),
             (sketch.frame, learnt.rows),
         )
-        problem, idle = tuned(DistributedProblem.of(empty, partitions, nobs, sums), call.keywords)
-        notes = _merged((each.notes for each in facts), learnt.notes, sketch.is_whole)
+        apart = DistributedProblem.of(empty, partitions, source, float(nobs), sums)
+        problem, idle = tuned(kind.joined(apart, reader.recipe), call.keywords)
+        notes = (*learnt.notes, *kind.notes(learnt, sample.likelihood))
+        notes = _merged((each.notes for each in facts), notes, sketch.is_whole)
         return cast(ModelFrame, absent), problem, (*notes, *idle)
-
-    def _frames(self, reader: Reader) -> list[Any]:
-        """The partitions, shuffled if need be so that no stratum lies in two."""
-        data = self._only(reader.columns)
-        if reader.recipe.strata and data.npartitions > 1:
-            meta = data._meta.assign(**{_STRATUM: np.empty(0, dtype=np.uint64)})
-            data = data.map_partitions(partial(_keyed, reader=reader), meta=meta).shuffle(_STRATUM)
-        return list(data.to_delayed())

@@ -1,7 +1,8 @@
 """The parts of a fit that hold the user's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from gamformula.inference.mixed_tests import by_maximum_likelihood
 from gamformula.inference.refit import for_tests
 from gamformula.lazy import cached_property
 from gamformula.reports.frame import Frame
+from gamformula.solvers.distributed import DistributedProblem
+from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
 
 
@@ -40,8 +43,7 @@ class TrainingData:
     @property
     def shown_rows(self) -> Integers:
         """The positions in the data of the rows that results by row have."""
-        rows = self.rows
-        return np.union1d(rows.rows, rows.omitted) if self.pads and len(rows.omitted) else rows.rows
+        return _shown(self.rows, self.pads)
 
     def by_row(self, values: Floats, columns: Sequence[Any] | None = None) -> Any:
         """Put values of the fitted rows on the data's index."""
@@ -50,6 +52,30 @@ class TrainingData:
             return on_index(values, rows.index, slice(None), columns)
         index = self.dataset.frame.index[shown]
         return on_index(values, index, shown.searchsorted(rows.rows), columns)
+
+    def each_row(
+        self, problem: Problem, compute: Callable[[Problem], Floats], columns: Sequence[Any]
+    ) -> Any:
+        """As `by_row`, for values that each part of a problem can compute; on Dask, lazily."""
+        if not isinstance(problem, DistributedProblem):
+            return self.by_row(compute(problem), columns)
+        job = problem.beside_rows(compute, partial(_labelled, self.pads, list(columns)))
+        frame = problem.source.frame(())
+        return frame.map_partitions(job, meta=job(frame._meta), enforce_metadata=False)
+
+
+def _shown(rows: ModelFrame, pads: bool) -> Integers:
+    return np.union1d(rows.rows, rows.omitted) if pads and len(rows.omitted) else rows.rows
+
+
+def _labelled(
+    pads: bool, columns: Sequence[Any], values: Floats, frame: pd.DataFrame, rows: ModelFrame | None
+) -> Any:
+    """Put the values of a partition's fitted rows on its index."""
+    shown = np.empty(0, dtype=np.intp) if rows is None else _shown(rows, pads)
+    places = shown if rows is None else shown.searchsorted(rows.rows)
+    found = on_index(values, frame.index[shown], places, columns)
+    return found if found.ndim == 1 else pd.DataFrame(found)
 
 
 def on_index(values: Floats, index: pd.Index, places: Any, columns: Sequence[Any] | None) -> Any:

@@ -79,6 +79,7 @@ class Accelerated(RowLikelihood):
     cluster: Integers | None = None
     by_limits: bool = False
     models_scale: bool = False
+    rough: Floats | None = None
 
     conventions = Conventions(residual_types=("response", "deviance", "working", "matrix"))
 
@@ -187,25 +188,30 @@ class Accelerated(RowLikelihood):
         inside = self._bounded & (self.low > 0)
         return np.where(inside, (self._log_time + np.log(self.high)) / 2, self._log_time)
 
-    def _rough_log_scale(self, log_time: Floats) -> float:
+    def rough_values(self, offset: Floats | None) -> Floats:
+        """The log of the scale, how far censoring moves the log times, and their mean."""
+        prior, log_time = self._prior, self._rough_log_time
+        target = log_time if offset is None else log_time - np.atleast_2d(offset)[0]
         # Under heavy censoring at one date, only the failures show the spread.
-        spread = np.sqrt(_variance(log_time, self._prior))
-        failures = np.where(self.high < np.inf, self._prior, 0)
-        spread = max(spread, np.sqrt(_variance(log_time, failures)))
-        is_free = spread > 1e-8 and DISTRIBUTIONS[self.dist].has_scale
-        return float(np.log(spread)) if is_free else 0.0
+        failures = np.where(self.high < np.inf, prior, 0)
+        spread = np.sqrt(max(_variance(target, prior), _variance(target, failures)))
+        scale = spread if spread > 1e-8 and DISTRIBUTIONS[self.dist].has_scale else 1.0
+        earlier = (failures.sum() + prior @ (self.low == 0)) / (2 * prior.sum())
+        shift = scale * self.latent.quantile(np.clip(earlier, 1e-6, 1 - 1e-6))
+        return np.array([np.log(scale), shift, prior @ log_time / prior.sum()])
+
+    def _rough(self, offset: Floats | None = None) -> Floats:
+        return self.rough_values(offset) if self.rough is None else self.rough
 
     def start_extra(self) -> Floats:
-        return np.full(len(self.extra_names), self._rough_log_scale(self._rough_log_time))
+        return np.full(len(self.extra_names), self._rough()[0])
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
         """Pose least squares on the log times, moved to allow for the share that is censored."""
         offsets = np.atleast_2d(np.broadcast_to(0 if offset is None else offset, design.eta_shape))
-        target, prior = self._rough_log_time - offsets[0], self._prior
-        log_scale = self._rough_log_scale(target)
+        (log_scale, shift, _), prior = self._rough(offset), self._prior
         extra, scale = np.full(len(self.extra_names), log_scale), np.exp(log_scale)
-        earlier = (prior @ (self.high < np.inf) + prior @ (self.low == 0)) / (2 * prior.sum())
-        target = target - scale * self.latent.quantile(np.clip(earlier, 1e-6, 1 - 1e-6))
+        target = self._rough_log_time - offsets[0] - shift
         weight, k = prior / scale**2, len(extra)
         if self.models_scale:
             target, weight = np.array([target, log_scale - offsets[1]]), np.array([weight, prior])
@@ -217,7 +223,7 @@ class Accelerated(RowLikelihood):
         return np.concatenate([np.zeros(design.width), extra]), evaluation
 
     def typical_eta(self) -> float:
-        return float(np.average(self._rough_log_time, weights=self.weights))
+        return float(self._rough()[2])
 
     def notes(self, at: Point) -> list[Note]:
         vanished = [n for n, x in zip(self.extra_names, at.extra, strict=True) if x < _NO_SCALE]

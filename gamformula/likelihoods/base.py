@@ -177,6 +177,8 @@ class Likelihood(ABC):
         Whether the term of one unit depends on the other units, as in Cox's likelihood.
     is_differentiable
         Whether Newton's method can maximise it.
+    rough
+        In a partition, the `rough_values` of a sample of all the rows, so that all start alike.
     """
 
     is_rowwise: ClassVar[bool] = False
@@ -185,6 +187,7 @@ class Likelihood(ABC):
     conventions: Conventions
     table_labels: TableLabels = SURVREG
     weights: Floats | None = None
+    rough: Floats | None = None
 
     @property
     def extra_names(self) -> tuple[str, ...]:
@@ -223,6 +226,22 @@ class Likelihood(ABC):
     @abstractmethod
     def take(self, rows: Rows, units: Integers | None = None) -> Self:
         """Keep some rows, which may repeat. `units` numbers their matched sets anew."""
+
+    def share(self, at: Point, information: bool) -> Evaluation:
+        """What the rows of one partition add to an evaluation."""
+        return self.evaluate(at, information)
+
+    def from_shares(self, total: Evaluation) -> Evaluation:
+        """The evaluation, given the sum of the shares."""
+        return total
+
+    def score_sums(self, at: Point, groups: Integers, count: int) -> Floats:
+        """Sum the scores within groups of rows: shape (parameters, count)."""
+        return sum_by(groups, self.row_scores(at).T, count)
+
+    def rough_values(self, offset: Floats | None) -> Floats | None:
+        """What the start takes from the response as a whole, if `rough` is a field to hold it."""
+        return None
 
     def start_extra(self) -> Floats:
         """Give valid first values of the extra parameters."""

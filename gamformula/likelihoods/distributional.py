@@ -92,6 +92,7 @@ class Distributional(RowLikelihood):
     y: Floats
     weights: Floats | None = None
     newton: bool = False
+    rough: Floats | None = None
 
     conventions = Conventions(residual_types=("pearson", "response"))
 
@@ -150,12 +151,17 @@ class Distributional(RowLikelihood):
         return found
 
     def evaluate(self, at: Point, information: bool = True) -> Evaluation:
-        found = super().evaluate(at, information)
-        if len(found.information) and (count := len(at.extra)):
+        return self.from_shares(self.share(at, information))
+
+    def share(self, at: Point, information: bool) -> Evaluation:
+        return super().evaluate(at, information)
+
+    def from_shares(self, total: Evaluation) -> Evaluation:
+        if len(total.information) and (count := len(self.parameters.free)):
             # Far from the maximum their curvature can have either sign. This keeps steps short.
-            own, inner = np.arange(-count, 0), found.information.inner
-            inner[own, own] = np.maximum(inner[own, own], abs(found.score[own]) / 2)
-        return found
+            own, inner = np.arange(-count, 0), total.information.inner
+            inner[own, own] = np.maximum(inner[own, own], abs(total.score[own]) / 2)
+        return total
 
     def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
         return -2 * self._terms(eta, extra, slice(None)).value
@@ -190,11 +196,15 @@ class Distributional(RowLikelihood):
             if found[name] > 0 or name == "power"
         ]
 
-    @cached_property
-    def _start(self) -> dict[str, float]:
-        values = list(self.distribution.start(self.y, self._times))
+    def rough_values(self, offset: Floats | None) -> Floats:
+        values = np.array(self.distribution.start(self.y, self._times))
         if (power := self.distribution.weight_power) is not None:
             values[0] -= power * np.log(self._prior[self._prior > 0]).mean()
+        return values
+
+    @cached_property
+    def _start(self) -> dict[str, float]:
+        values = self.rough_values(None) if self.rough is None else self.rough
         return dict(zip(self.parameters.names[1:], values, strict=True))
 
     def start_extra(self) -> Floats:

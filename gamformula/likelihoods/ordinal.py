@@ -64,6 +64,7 @@ class Ordinal(RowLikelihood):
     codes: Integers
     levels: tuple[str, ...]
     weights: Floats | None = None
+    rough: Floats | None = None
 
     table_labels = table_labels.POLR
     conventions = Conventions(
@@ -116,15 +117,19 @@ class Ordinal(RowLikelihood):
             np.diag(own) + beside + beside.T,
         )
 
-    def start_extra(self) -> Floats:
+    def rough_values(self, offset: Floats | None) -> Floats:
         """Give the thresholds of the model with no terms, kept apart where a level is empty."""
         counts = np.bincount(self.codes, self.weights, len(self.levels))
         counts = np.where(counts > 0, counts, counts[counts > 0].min() / 2)
-        return LINKS[self.link].quantile(np.cumsum(counts)[:-1] / counts.sum())
+        centre = 0.0 if offset is None else np.average(offset, weights=self.weights)
+        return LINKS[self.link].quantile(np.cumsum(counts)[:-1] / counts.sum()) + centre
+
+    def start_extra(self) -> Floats:
+        return self.rough_values(None) if self.rough is None else self.rough
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
-        centre = 0.0 if offset is None else np.average(offset, weights=self.weights)
-        params = np.concatenate([np.zeros(design.width), self.start_extra() + centre])
+        thresholds = self.rough_values(offset) if self.rough is None else self.rough
+        params = np.concatenate([np.zeros(design.width), thresholds])
         return params, self.evaluate(Point(design, offset, params))
 
     def fitted(self, at: Point) -> Floats:

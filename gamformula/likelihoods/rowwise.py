@@ -135,6 +135,11 @@ class RowLikelihood(Likelihood):
         scores = at.design.scaled(rows.score).dense()
         return scores if rows.extra_scores is None else np.hstack([scores, rows.extra_scores.T])
 
+    def score_sums(self, at: Point, groups: Integers, count: int) -> Floats:
+        if len(at.extra) or at.design.has_several:
+            return super().score_sums(at, groups, count)
+        return at.design.group_sums(self.all_derivatives(at).score, groups, count)
+
     def score_products(
         self, at: Point, inflation: Floats | float, groups: Integers | None
     ) -> Floats:

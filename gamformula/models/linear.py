@@ -180,9 +180,6 @@ class LmKind(ModelKind):
         family = as_family("gaussian")
         return Glm(family, *read_response(rows, family), least_squares=True)
 
-    def check_partitions(self) -> None:
-        """Sums of squares add."""
-
     def fitted_family(self, model: FittedModel) -> Family:
         return as_family("gaussian")
 

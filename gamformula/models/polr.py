@@ -54,7 +54,7 @@ class PolrKind(ModelKind):
             raise GamformulaError(
                 f"The response {label} has too many levels, {len(levels):,}. Merge some with cut()."
             )
-        if rows.weights is not None:
+        if rows.is_whole and rows.weights is not None:
             empty = np.setdiff1d(response.codes, response.codes[rows.weights > 0])
             if len(empty):
                 raise GamformulaError(
@@ -72,7 +72,8 @@ class PolrKind(ModelKind):
                 f"{listing(response.levels, 8)}. To choose the order, write ordered({label}, "
                 "levels=c(...)) or make the column an ordered Categorical.",
             )
-        if rows.weights is not None and (mean := rows.weights[rows.weights > 0].mean()) < 0.9:
+        weights = rows.weights if rows.is_whole else None
+        if weights is not None and (mean := weights[weights > 0].mean()) < 0.9:
             yield Note(
                 "small-weights",
                 f"The weights average {mean:.3g}, and polr takes them as counts of subjects, so "

@@ -70,7 +70,6 @@ class RelativeRiskKind(ModelKind):
         raise NotImplementedError
 
     def check_partitions(self) -> None:
-        """Strata add, and no stratum is split between partitions."""
         if self.options.get("firth"):
             raise GamformulaError("Firth's penalty is no sum over partitions. Fit rows in memory.")
 

@@ -88,10 +88,11 @@ class SurvregKind(TimeToEventKind):
             rows.weights,
             rows.strata,
             cluster,
+            by_limits=not rows.is_whole and response.kind != "right",
             models_scale=models_scale,
         )
         sides = likelihood.escapes()
-        if np.nanmin(sides) == 1 or np.nanmax(sides) == -1:
+        if rows.is_whole and (np.nanmin(sides) == 1 or np.nanmax(sides) == -1):
             raise GamformulaError(
                 f"There are no events in {formula}: every time is censored on the same side. "
                 "Check how the status is coded."

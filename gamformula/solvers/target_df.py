@@ -30,7 +30,8 @@ def _constant_information(
     if design.has_several:
         # The predictor's first column is its intercept, unless the formula removed that.
         first = int(np.argmax(design.owners == predictor))
-        if np.ptp(design.select(np.array([first])).dense()):
+        ends = problem.parts(lambda part: _ends(part.design.select(np.array([first])).dense()))
+        if np.ptp(ends):
             return None
         column = evaluation.information @ np.eye(1, problem.size, first)[0]
         return column, float(column[first])
@@ -44,6 +45,10 @@ def _constant_information(
 
     totals = problem.total(sums)
     return totals[:-1], float(totals[-1])
+
+
+def _ends(values: Floats) -> tuple[float, float]:
+    return values.min(), values.max()
 
 
 def _spectrum(

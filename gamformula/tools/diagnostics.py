@@ -22,8 +22,10 @@ from gamformula.tools.prediction import by_term
 @np.errstate(all="ignore")
 def fitted(model: FittedModel) -> Any:
     """The fitted values; for a response of several levels, a column for the chance of each."""
-    values = model.solution.working.likelihood.fitted(model.solution.at)
-    return model.data.by_row(values, model.outcomes)
+    theta = model.solution.theta
+    return model.data.each_row(
+        model.solution.working, lambda part: part.likelihood.fitted(part.at(theta)), model.outcomes
+    )
 
 
 @np.errstate(all="ignore")
@@ -41,8 +43,11 @@ def residuals(model: FittedModel, type: str | None = None, seed: Seed = None) ->
         return own[type](model, type)
     if type == "partial":
         return model.data.by_row(partial_residuals(model), list(model.recipe.term_columns))
-    return model.data.by_row(
-        solution.working.likelihood.residuals(solution.at, type), model.outcomes
+    theta = solution.theta
+    return model.data.each_row(
+        solution.working,
+        lambda part: part.likelihood.residuals(part.at(theta), type),
+        model.outcomes,
     )
 
 

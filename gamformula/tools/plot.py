@@ -15,6 +15,7 @@ from gamformula.design.values import Surv
 from gamformula.errors import GamformulaError, fraction, listing, one_of, warn, whole_number
 from gamformula.fitting.model import FittedModel
 from gamformula.formula.nodes import Name
+from gamformula.inference.resamples import need_rows
 from gamformula.inference.tails import cutoff
 from gamformula.likelihoods.base import Point
 from gamformula.plots.canvas import Axes, Panels, Target, one_or_all, panels
@@ -221,6 +222,7 @@ def draw_influence(
 
 
 def _plot_autocorrelation(model: FittedModel, ax: Target, lags: int | None = None) -> Axes:
+    need_rows(model.solution, "Autocorrelation")
     kind = next(
         (k for k in ("normalized", "pearson") if k in model.conventions.residual_types), None
     )

@@ -1,6 +1,7 @@
 """The summary of a fit, and its figures as tidy tables."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ from gamformula.inference.comparison import Tester
 from gamformula.inference.nesting import is_nested
 from gamformula.inference.smooth_tests import COLUMNS, smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail, two_sided
+from gamformula.likelihoods.pooling import pooled
 from gamformula.reports.frame import Frame
 from gamformula.reports.numbers import significant
 from gamformula.reports.summary import Report, Summary
 from gamformula.reports.table import Table
+from gamformula.solvers.problem import Problem
 from gamformula.tools.correlated_errors import error_parts
 from gamformula.tools.intervals import confint
 from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
@@ -253,13 +256,20 @@ def history(model: FittedModel) -> Table:
     return Table(values, index=index, columns=["deviance", "step"])
 
 
+def _squares(theta: Floats, part: Problem) -> Floats:
+    """The weighted sums of squares about the fitted values and about the mean."""
+    y, weights = part.likelihood.response()["y"], part.row_weights
+    total, weight = pooled(lambda: np.array([weights @ y, weights.sum()]))
+    errors = part.likelihood.residuals(part.at(theta), "response")
+    return np.array([weights @ errors**2, weights @ (y - total / weight) ** 2])
+
+
 def r_squared(model: FittedModel) -> float:
     """The share of the null deviance that the model explains."""
     if model.kind.fitted_family(model) is not None and not model.conventions.models_mean:
         # This deviance is not measured from a perfect fit, so squared errors stand for it.
-        likelihood, weights = model.solution.working.likelihood, model.solution.posed.row_weights
-        y, errors = likelihood.response()["y"], likelihood.residuals(model.solution.at, "response")
-        return float(1 - weights @ errors**2 / (weights @ (y - np.average(y, 0, weights)) ** 2))
+        left, spread = model.solution.working.total(partial(_squares, model.solution.theta))
+        return float(1 - left / spread)
     if model.edf == model.recipe.intercept:
         return 0.0
     return 1 - model.deviance / model.null_deviance if model.null_deviance else np.nan
