@@ -15,8 +15,10 @@ from gamformula.design.blocks import sum_by
 from gamformula.design.matrix import Design
 from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.base import Evaluation
+from gamformula.likelihoods.pooling import pooled
 from gamformula.solvers.coordinates import Coordinates, back_substitute
 from gamformula.solvers.covariance import invert, null_space
+from gamformula.solvers.distributed import restated
 from gamformula.solvers.problem import Problem
 
 # Cholesky's method loses about as many digits as the largest variance inflation factor has.
@@ -80,12 +82,14 @@ def _rotatable(problem: Problem) -> Integers:
 def _centred(part: Problem, columns: Integers) -> tuple[Design, Floats | None]:
     """Take some columns, less any constants that the likelihood ignores; give the first group's."""
     design = part.design.select(columns)
-    if not part.likelihood.conventions.absorbs_constant or not design.n_rows:
+    if not part.likelihood.conventions.absorbs_constant:
         return design, None
-    groups = part.likelihood.centring_groups()
+    values, groups = design.dense().T, part.likelihood.centring_groups()
     if groups is None:
-        groups = np.zeros(design.n_rows, dtype=np.intp)
-    values, counts = design.dense().T, np.maximum(np.bincount(groups), 1)
+        sums = pooled(lambda: np.append(values.sum(axis=1), design.n_rows))
+        centre = sums[:-1] / sums[-1]
+        return design.replacing(np.arange(len(columns)), values - centre[:, None]), centre
+    counts = np.maximum(np.bincount(groups, minlength=1), 1)
     means = sum_by(groups, values, len(counts)) / counts
     return design.replacing(np.arange(len(columns)), values - means[:, groups]), means[:, 0]
 
@@ -167,16 +171,18 @@ def _rotate(problem: Problem, size: int, kept: Integers) -> tuple[Problem, Coord
     means = _level_means(problem, columns, weighted=True)
     triangle = _triangle(problem, columns, True, means)
 
-    def rotate(part: Problem) -> Problem:
+    def rotate(part: Problem) -> tuple[Problem, Floats | None]:
         values = _residual(part, columns, means).dense().T
         values = back_substitute(triangle, values, transposed=True)
-        return replace(part, design=part.design.replacing(columns, values))
+        centre = _centred(part, columns)[1] if part.likelihood.extra_names else None
+        return replace(part, design=part.design.replacing(columns, values)), centre
 
+    rotated, centre = restated(problem, rotate)
     shifted, shift = problem.design.large_factor, None if means is None else -means
     extra = np.arange(problem.design.width, problem.size)
-    if len(extra) and (centre := _centred(problem, columns)[1]) is not None:
+    if centre is not None:
         shifted, shift = extra, np.tile(centre, (len(extra), 1))
-    return problem.derive(rotate), Coordinates(size, kept, columns, triangle, shifted, shift)
+    return rotated, Coordinates(size, kept, columns, triangle, shifted, shift)
 
 
 def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[list[int], bool]:
