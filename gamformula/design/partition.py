@@ -109,7 +109,7 @@ class Reader:
     def _evaluator(self, frame: pd.DataFrame, memory: Memory) -> Evaluator:
         return Evaluator(Columns(frame), self.specification.environment, memory)
 
-    def _aligned(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def aligned(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give categorical columns the categories, and so the codes, of the whole frame."""
         if not self.categories:
             return frame
@@ -142,7 +142,7 @@ class Reader:
         return [*inputs.values(), *recipe.offsets, *filter(None, [recipe.formula.response])]
 
     def _read(self, frame: pd.DataFrame) -> tuple[Integers, dict[str, Any]]:
-        frame = self._aligned(frame)
+        frame = self.aligned(frame)
         wanted, values = self._sides(frame)
         values |= self._values(frame, self._nodes)
         return np.flatnonzero(wanted & ~_any_missing(values, len(frame))), values
@@ -178,14 +178,14 @@ class Reader:
 
     def keys(self, nodes: Sequence[Node], frame: pd.DataFrame) -> Keys:
         """Those of the combinations of some of the formula's variables."""
-        frame = self._aligned(frame)
+        frame = self.aligned(frame)
         own, aside = (self._evaluator(frame, each) for each in (self.recipe.memory, self.aside))
         values = [(aside if node == self.cluster else own).variable(node) for node in nodes]
         return mixed([keys_of(as_factor(value)) for value in values])
 
     def read(self, frame: pd.DataFrame) -> Partition:
         """Make the fitted rows of a partition, which may be none."""
-        frame, recipe = self._aligned(frame), self.recipe
+        frame, recipe = self.aligned(frame), self.recipe
         columns = Columns(frame)
         wanted, sides = self._sides(frame)
         rows = np.flatnonzero(wanted & ~_any_missing(sides, len(frame)))

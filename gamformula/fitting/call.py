@@ -92,10 +92,6 @@ class LikelihoodMaker:
     def check_partitions(self) -> None:
         """Refuse a Dask frame before any pass, if the keywords show that it cannot be fitted."""
 
-    def joined(self, problem: Problem, recipe: Recipe) -> Problem:
-        """The problem of a Dask frame, given the one that takes its partitions as independent."""
-        return problem
-
 
 def penalty_of(smooth: Smooth, columns: Integers) -> Penalty:
     """The penalty of a smooth that has these columns."""

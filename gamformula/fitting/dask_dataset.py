@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,34 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame
 from gamformula.design.partition import Partition, Reader
-from gamformula.design.passes import Partitions, run, tasks
+from gamformula.design.passes import FAN_IN, Partitions, free_memory, run, tasks
 from gamformula.design.recipe import Recipe
 from gamformula.design.sketch import Sketch, joined
+from gamformula.design.values import Value
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.dataset import Dataset, Posed
 from gamformula.fitting.error_models import has_errors
+from gamformula.fitting.groupings import read_labels
 from gamformula.fitting.keywords import SIDES
+from gamformula.fitting.survey_designs import partitioned_design
 from gamformula.fitting.tuning import tuned
 from gamformula.formula.nodes import Node
-from gamformula.formula.terms import called
+from gamformula.inference.cluster_sums import Labels
+from gamformula.inference.survey import SurveyDesign
 from gamformula.likelihoods.base import Likelihood
+from gamformula.likelihoods.cox import Cox
+from gamformula.likelihoods.pooled_cox import PooledCox
 from gamformula.solvers.distributed import (
     DistributedProblem,
     Piece,
     checksums,
     refuse_rows,
+    restated,
 )
 from gamformula.solvers.problem import Problem
+
+T = TypeVar("T")
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
 _KEY = "(key)"
@@ -63,7 +72,8 @@ class _AbsentRows:
     rows: _Counted
     omitted: _Counted
     sample: tuple[pd.DataFrame, Integers]
-    cluster: None = None
+    sampled_response: Value | None
+    cluster: _Counted | None
 
     __getattr__ = _Counted.__getattr__
 
@@ -184,15 +194,14 @@ def _refuse_call(call: ModelCall) -> None:
             f"algorithm={call.control.algorithm!r} keeps working values for every row, so it "
             "cannot run on a Dask frame. Leave algorithm out."
         )
-    if call.keywords.get("id") or any(called(n) == "cluster" for n in call.formula.variables):
+    if call.keywords.get("id"):
         raise GamformulaError(
-            "id= or cluster() cannot be used on a Dask frame, where a cluster may span partitions."
+            "id= cannot be used on a Dask frame, where a subject's rows may lie in any partitions. "
+            "For robust errors, write + cluster(id) in the formula."
         )
 
 
 def _refuse_recipe(recipe: Recipe) -> None:
-    if recipe.bars:
-        raise GamformulaError(f"{recipe.bars[0].label} needs the rows in memory.")
     if local := [smooth.label for smooth, _ in recipe.smooths if smooth.smoother]:
         raise GamformulaError(
             f"{listing(local)} cannot be fitted to a Dask frame, because a local smoother needs "
@@ -211,8 +220,6 @@ def _together(kind: LikelihoodMaker, recipe: Recipe, likelihood: Likelihood) -> 
     if likelihood.is_rowwise and (likelihood.conventions.quadratic or not recipe.bars):
         return ()
     if not recipe.bars:
-        if not recipe.strata:
-            raise GamformulaError(f"On a Dask frame {kind.name} needs strata().")
         return recipe.strata
     if not likelihood.is_rowwise or len({term.bar.grouping for term in recipe.bars}) > 1:
         raise GamformulaError(
@@ -221,6 +228,24 @@ def _together(kind: LikelihoodMaker, recipe: Recipe, likelihood: Likelihood) -> 
             'as s(g, bs="re").'
         )
     return recipe.bars[0].bar.groups
+
+
+def _as_one(apart: DistributedProblem) -> Problem:
+    """Let the risk sets span the partitions."""
+    if apart.design.time_blocks or cast(Cox, apart.empty.likelihood).ties == "exact":
+        what = "tv()" if apart.design.time_blocks else 'ties="exact"'
+        raise GamformulaError(
+            f"{what} needs the rows of a risk set together. On a Dask frame, add strata() that "
+            "each fit in one worker's memory, or fit a pandas DataFrame."
+        )
+    # A task adds the sums of several partitions, and other tasks wait with theirs.
+    room = max(free_memory(), default=np.inf) / (8 * 4 * FAN_IN)
+
+    def pooling(part: Problem) -> tuple[Problem, None]:
+        likelihood = PooledCox.of(cast(Cox, part.likelihood), part.design.width, room)
+        return replace(part, likelihood=likelihood), None
+
+    return cast(DistributedProblem, restated(apart, pooling)[0]).with_changes_held()
 
 
 def _sample_problem(kind: LikelihoodMaker, learnt: ModelFrame, is_whole: bool) -> Problem:
@@ -275,6 +300,44 @@ class DaskDataset(Dataset):
 
     def sample(self, rows: ModelFrame) -> tuple[pd.DataFrame, Integers]:
         return cast(_AbsentRows, rows).sample
+
+    def response(self, rows: ModelFrame) -> Value | None:
+        return cast(_AbsentRows, rows).sampled_response
+
+    def over_fitted(
+        self, rows: ModelFrame, compute: Callable[[pd.DataFrame, Floats | None], T]
+    ) -> list[T]:
+        """Compute something from the fitted rows of each partition, and their weights."""
+        reader = cast(_AbsentRows, rows).reader
+
+        def of_partition(frame: pd.DataFrame) -> list[T]:
+            if not len(frame) or not len((own := reader.read(frame)).rows):
+                return []
+            return [compute(reader.aligned(frame).take(own.rows), own.weights)]
+
+        found = run(tasks(of_partition, self.only(reader.columns).to_delayed()))
+        return [value for each in found for value in each]
+
+    def groupings(
+        self, argument: str, given: object, call: ModelCall, rows: ModelFrame
+    ) -> list[Integers]:
+        return cast(list[Integers], read_labels(argument, given, cast(Any, self.original)._meta))
+
+    def units(self, rows: ModelFrame, problem: Problem) -> Integers | None:
+        reader = cast(_AbsentRows, rows).reader
+        if problem.bars:
+            refuse_rows()
+        if reader.cluster is not None:
+            nodes: Sequence[Node] = [reader.cluster]
+        elif cast(DistributedProblem, problem).empty.likelihood.units() is not None:
+            nodes = reader.recipe.strata
+        else:
+            return None
+        return cast(Integers, Labels((), (lambda frame, at: reader.keys(nodes, frame)[at],)))
+
+    def survey(self, call: ModelCall, rows: ModelFrame, problem: Problem) -> SurveyDesign:
+        assert call.robust is not None
+        return partitioned_design(call.robust, self.original, problem)
 
     def lazy(self, rows: ModelFrame) -> Any:
         reader = cast(_AbsentRows, rows).reader
@@ -353,9 +416,12 @@ class DaskDataset(Dataset):
             _Counted(sum(each.n_rows for each in facts), reader if n_omitted else within),
             _Counted(n_omitted),
             (sketch.frame, learnt.rows),
+            learnt.response,
+            None if reader.cluster is None else _Counted(0),
         )
         apart = DistributedProblem.of(empty, partitions, source, float(nobs), sums)
-        problem, idle = tuned(kind.joined(apart, reader.recipe), call.keywords)
+        is_one_set = sample.likelihood.shares_risk_sets and not together
+        problem, idle = tuned(_as_one(apart) if is_one_set else apart, call.keywords)
         notes = (*learnt.notes, *kind.notes(learnt, sample.likelihood))
         notes = _merged((each.notes for each in facts), notes, sketch.is_whole)
         return cast(ModelFrame, absent), problem, (*notes, *idle)

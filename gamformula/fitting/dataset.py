@@ -10,10 +10,15 @@ from gamformula.arrays import Integers
 from gamformula.design.build import ModelFrame, build
 from gamformula.design.frames import labels_of
 from gamformula.design.recipe import Recipe
+from gamformula.design.values import Value
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, problem_of
 from gamformula.fitting.error_models import has_errors, with_errors
+from gamformula.fitting.groupings import read_groupings
+from gamformula.fitting.survey_designs import read_design
 from gamformula.fitting.tuning import tuned
+from gamformula.inference.group_sandwich import independent_units
+from gamformula.inference.survey import SurveyDesign
 from gamformula.lazy import cached_property
 from gamformula.solvers.problem import Problem
 
@@ -135,6 +140,27 @@ class Dataset:
     def sample(self, rows: ModelFrame) -> tuple[pd.DataFrame, Integers]:
         """A frame, and the fitted rows in it: all, or some that show their levels and extremes."""
         return self.frame, rows.rows
+
+    def response(self, rows: ModelFrame) -> Value | None:
+        """That of the fitted rows in the `sample`."""
+        return rows.response
+
+    def groupings(
+        self, argument: str, given: object, call: ModelCall, rows: ModelFrame
+    ) -> list[Integers]:
+        """Read an argument that groups the fitted rows, in one way or several."""
+        return read_groupings(argument, given, self.whole(), call.environment, rows.rows)
+
+    def units(self, rows: ModelFrame, problem: Problem) -> Integers | None:
+        """The independent units that the formula gives, unless each row is one."""
+        if rows.cluster is not None:
+            return rows.cluster.codes
+        return independent_units(problem) if problem.bars else problem.likelihood.units()
+
+    def survey(self, call: ModelCall, rows: ModelFrame, problem: Problem) -> SurveyDesign:
+        """Read the design that `call.robust` gives."""
+        assert call.robust is not None
+        return read_design(call.robust, self.whole(), call.environment, rows.rows)
 
     def lazy(self, rows: ModelFrame) -> Any:
         """The fitted rows as a Dask frame, if that is where they are."""

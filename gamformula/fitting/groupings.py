@@ -1,6 +1,8 @@
 """Reading the arguments that say which rows belong together."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,13 @@ from gamformula.arrays import Integers
 from gamformula.design.environment import Environment
 from gamformula.design.evaluate import side_node, side_value
 from gamformula.design.factors import as_factor
+from gamformula.design.keys import keys_of
 from gamformula.design.misreadings import SURE_MARKS
-from gamformula.errors import GamformulaError, listing, warn
-from gamformula.formula.nodes import Binary, Name, Node
+from gamformula.design.values import Factor
+from gamformula.errors import GamformulaError, listing, suggestion, warn
+from gamformula.formula.nodes import Binary, Call, Name, Node
 from gamformula.formula.terms import parse_formula
+from gamformula.inference.cluster_sums import Labels
 from gamformula.inference.multiway import crossed
 
 
@@ -80,16 +85,52 @@ def read_groupings(
     """
 
     def codes(variable: Any) -> Integers:
-        value = side_value(argument, variable, frame, environment)
-        if isinstance(value, np.ndarray) and value.dtype == bool:
-            value = value.astype(float)
-        factor = as_factor(value)
-        found = factor.codes[rows]
-        if factor.kind == "text" and (marks := SURE_MARKS.intersection(factor.levels)):
-            warn(f"{argument}= takes {listing(map(repr, marks))} for a group, and not as missing.")
-        if (found < 0).any():
-            labels = frame.index[rows[found < 0]]
-            raise GamformulaError(f"{argument}= is missing in rows {listing(labels)}.")
-        return found
+        return _factor(argument, variable, environment, frame, rows).codes
 
     return [crossed([*map(codes, way)]) for way in _ways(argument, given, frame)]
+
+
+def _factor(
+    argument: str, variable: Any, environment: Environment, frame: pd.DataFrame, rows: Integers
+) -> Factor:
+    value = side_value(argument, variable, frame, environment)
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        value = value.astype(float)
+    factor = as_factor(value)
+    found = factor.codes[rows]
+    if factor.kind == "text" and (marks := SURE_MARKS.intersection(factor.levels)):
+        warn(f"{argument}= takes {listing(map(repr, marks))} for a group, and not as missing.")
+    if (found < 0).any():
+        labels = frame.index[rows[found < 0]]
+        raise GamformulaError(f"{argument}= is missing in rows {listing(labels)}.")
+    return replace(factor, codes=found)
+
+
+def column_in(argument: str, given: Any, meta: pd.DataFrame) -> Any:
+    """The column of a Dask frame that an argument names."""
+    keys = {str(key): key for key in meta.columns}
+    node = side_node(given, keys) if isinstance(given, str) else None
+    if isinstance(node, Call) and node.function == "factor" and len(node.children) == 1:
+        node = node.children[0]
+    if isinstance(node, Name) and node.name in keys:
+        return keys[node.name]
+    if isinstance(node, Name):
+        raise GamformulaError(
+            f"{argument}= names {node.name}, which is not a column of the Dask frame."
+            f"{suggestion(node.name, keys)}"
+        )
+    what = "its values" if node is None else node.label
+    raise GamformulaError(
+        f"With a Dask frame, {argument}= must name columns. Make {what} a column."
+    )
+
+
+def read_labels(argument: str, given: Any, meta: pd.DataFrame) -> list[Labels]:
+    """As `read_groupings`, for a Dask frame that has the columns of `meta`."""
+
+    def labels(variable: Any) -> Labels:
+        key = column_in(argument, variable, meta)
+        read = partial(_factor, argument, str(key), Environment())
+        return Labels((key,), (lambda frame, rows: keys_of(read(frame, rows)),))
+
+    return [sum(map(labels, way), Labels()) for way in _ways(argument, given, meta)]

@@ -14,13 +14,10 @@ from gamformula.errors import GamformulaError, Note, listing, suggestion
 from gamformula.fitting.call import LikelihoodMaker, ModelCall, Robust
 from gamformula.fitting.estimates import Estimates
 from gamformula.fitting.figure import Figure, stored_as
-from gamformula.fitting.groupings import read_groupings
 from gamformula.fitting.scales import Scale
-from gamformula.fitting.survey_designs import read_design
 from gamformula.fitting.training_data import TrainingData
 from gamformula.fitting.tuning import with_labelled_sp
 from gamformula.formula.expressions import parse_expression
-from gamformula.inference.group_sandwich import independent_units
 from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
 from gamformula.inference.smooth_uncertainty import choice_df
@@ -322,8 +319,7 @@ class FittedModel:
 
     def groupings(self, argument: str, given: object) -> list[Integers]:
         """Read an argument that groups the rows, in one way or several, for the fitted rows."""
-        frame, rows = self.data.dataset.whole(), self.data.rows.rows
-        return read_groupings(argument, given, frame, self.call.environment, rows)
+        return self.data.dataset.groupings(argument, given, self.call, self.data.rows)
 
     def groups(self, argument: str, given: object) -> Integers:
         """The same, for an argument whose several variables are crossed."""
@@ -332,22 +328,19 @@ class FittedModel:
     @cached_property
     def clusterings(self) -> list[Integers]:
         """Codes of each way in which the rows are clustered; none if they are independent."""
-        robust, rows = self.call.robust, self.data.rows
+        robust = self.call.robust
         if robust is not None and robust.cluster is not None:
             if self.survey is not None:
                 return [crossed([self.survey.units])]
             return self.groupings("cluster", robust.cluster)
-        units = (
-            self.solution.posed.likelihood.units() if rows.cluster is None else rows.cluster.codes
-        )
-        if self.recipe.bars and rows.cluster is None:
-            units = independent_units(self.solution.posed)
+        units = self.data.dataset.units(self.data.rows, self.solution.posed)
         return [] if units is None else [units]
 
     @cached_property
     def clusters(self) -> Integers | None:
         """The independent units, or None where each row is one. Of several ways, the coarsest."""
-        return min(self.clusterings, key=np.max, default=None)
+        ways = self.clusterings
+        return ways[0] if len(ways) == 1 else min(ways, key=np.max, default=None)
 
     @cached_property
     def robust(self) -> Robust | None:
@@ -376,15 +369,17 @@ class FittedModel:
         """The design of the sample, if `robust` was given strata or sampling fractions."""
         if self.call.robust is None or not self.is_survey:
             return None
-        frame, rows = self.data.dataset.whole(), self.data.rows.rows
-        units = None if self.call.robust.cluster is not None else self.clusters
-        return read_design(self.call.robust, frame, self.call.environment, rows, units)
+        if self.call.robust.cluster is None and self.clusters is not None:
+            raise GamformulaError(
+                "The rows of this fit come in groups. Name the sampling units, with cluster=."
+            )
+        return self.data.dataset.survey(self.call, self.data.rows, self.solution.posed)
 
     def design_df_of(self, solution: Solution) -> float:
         """The residual degrees of freedom that a survey leaves, or that t uses; or else NaN."""
         if self.survey is None:
             return solution.df_residual if self.conventions.uses_t else np.nan
-        left = self.survey.df(solution.posed.row_weights) + 1 - solution.edf
+        left = self.survey.df(solution.posed) + 1 - solution.edf
         return left if left > 0 else 0.0
 
     @stored_as("design_df")

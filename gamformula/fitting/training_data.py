@@ -69,12 +69,16 @@ def _shown(rows: ModelFrame, pads: bool) -> Integers:
 
 
 def _labelled(
-    pads: bool, columns: Sequence[Any], values: Floats, frame: pd.DataFrame, rows: ModelFrame | None
+    pads: bool,
+    columns: Sequence[Any],
+    values: Callable[[], Floats],
+    frame: pd.DataFrame,
+    rows: ModelFrame | None,
 ) -> Any:
     """Put the values of a partition's fitted rows on its index."""
     shown = np.empty(0, dtype=np.intp) if rows is None else _shown(rows, pads)
     places = shown if rows is None else shown.searchsorted(rows.rows)
-    found = on_index(values, frame.index[shown], places, columns)
+    found = on_index(values(), frame.index[shown], places, columns)
     return found if found.ndim == 1 else pd.DataFrame(found)
 
 

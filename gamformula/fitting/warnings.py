@@ -112,7 +112,7 @@ def _aliasing(solution: Solution, labels: list[str]) -> str | None:
             f"Left out, and reported as NaN: {listing(labels[j] for j in extreme)}. The values are "
             "too large or too small to be squared. Change their units."
         )
-    if solution.posed.likelihood.centring_groups() is not None:
+    if solution.posed.likelihood.conventions.partial:
         # A smooth that only shares its line with another term is still estimated.
         lost = dict.fromkeys(labels[j] for j in np.flatnonzero(solution.aliased))
         left = {labels[j] for j in np.flatnonzero(solution.edf_by_parameter > 1e-6)}

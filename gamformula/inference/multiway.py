@@ -6,6 +6,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError
+from gamformula.inference.cluster_sums import Labels
 from gamformula.inference.group_sandwich import group_sandwich
 from gamformula.inference.sandwich import sandwich
 from gamformula.solvers.covariance import Covariance
@@ -14,6 +15,8 @@ from gamformula.solvers.solution import Solution
 
 def crossed(groupings: list[Integers]) -> Integers:
     """Codes, from 0 up, of the combinations that occur."""
+    if isinstance(groupings[0], Labels):
+        return sum(groupings[1:], groupings[0])
     codes = np.unique(groupings[0], return_inverse=True)[1]
     for other in groupings[1:]:
         codes = np.unique(

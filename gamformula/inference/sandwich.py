@@ -10,6 +10,7 @@ from gamformula.design.grouped import sparse_diagonal
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
 from gamformula.inference import newey_west
+from gamformula.inference.cluster_sums import Labels, cluster_counts, score_products
 from gamformula.inference.influence import leverage
 from gamformula.solvers.covariance import Covariance, sparse_root, square_root
 from gamformula.solvers.problem import Problem
@@ -37,10 +38,9 @@ def sandwich(
     counted = n if clusters is None else n - 1
     factor = counted / np.float64(n - solution.edf) if kind == "HC1" else 1.0
     if clusters is not None:
-        clusters = np.unique(clusters, return_inverse=True)[1]
-        weights = working.likelihood.weights
-        count = len(np.unique(clusters if weights is None else clusters[weights > 0]))
-        if count < 2:
+        if working.in_memory:
+            clusters = np.unique(clusters, return_inverse=True)[1]
+        if (count := cluster_counts(working, clusters)[1]) < 2:
             raise GamformulaError("A clustered covariance needs at least two clusters.")
         factor *= count / (count - 1) if small_sample and not power else 1
     if n - solution.edf < 1e-8:
@@ -88,10 +88,8 @@ def _score_root(
     """A root of the summed outer products of the scores; sparse, where there are many dummies."""
     design = problem.design
     plain = problem.size == design.width and not problem.likelihood.conventions.absorbs_constant
-    if not (plain and len(design.levels)):
-        return square_root(
-            problem.total(lambda p: p.likelihood.score_products(p.at(theta), inflation, clusters))
-        )
+    if not (plain and len(design.levels)) or isinstance(clusters, Labels):
+        return square_root(score_products(problem, theta, inflation, clusters))
 
     def scores(part: Problem) -> Design:
         return part.design.scaled(part.likelihood.working(part.at(theta)).score * inflation)

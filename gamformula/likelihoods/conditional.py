@@ -123,9 +123,9 @@ class Conditional(Likelihood):
     def _softmax(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
         """Give shifted predictors, weighted risks, and each set's total risk (1 if it has none)."""
         if self.weights is not None:
-            eta = np.where(self._live, eta, eta.min())
-        largest = eta.max()
-        if largest - eta.min() < NARROW:
+            eta = np.where(self._live, eta, eta.min(initial=np.inf))
+        largest = eta.max(initial=-np.inf)
+        if largest - eta.min(initial=np.inf) < NARROW:
             shifted = eta - largest
         else:
             shifted = eta - group_maxima(eta, self.sets, len(self.sizes)).take(self.sets)

@@ -117,7 +117,8 @@ class Cox(Likelihood):
         columns = {} if start is None else {"start": times[start]}
         return columns | {"time": times[self.follow_up.stop], "status": self.is_event.astype(float)}
 
-    def _pieces(self, at: Point, events: Events) -> Iterator[Piece]:
+    def pieces(self, at: Point, events: Events) -> Iterator[Piece]:
+        """Share out the risk sets."""
         if not len(self.sets):
             return iter(())
         return panels(events, at, self.set_times) if at.design.time_blocks else layers(events, at)
@@ -139,7 +140,7 @@ class Cox(Likelihood):
 
     def _sum(self, at: Point, events: Events, information: bool) -> Evaluation:
         try:
-            parts = (piece.evaluate(information) for piece in self._pieces(at, events))
+            parts = (piece.evaluate(information) for piece in self.pieces(at, events))
             if (first := next(parts, None)) is not None:
                 return sum(parts, first)
             deviance = 0.0
@@ -166,7 +167,7 @@ class Cox(Likelihood):
     def working(self, at: Point) -> Working:
         n, events = at.design.n_rows, self._approximated
         expected, squares = np.zeros(n), np.zeros(n)
-        for piece in self._pieces(at, events):
+        for piece in self.pieces(at, events):
             expected[piece.rows] += piece.expected()
             squares[piece.rows] += piece.squares()
         if self.weights is not None:
@@ -184,7 +185,7 @@ class Cox(Likelihood):
 
     def _expected(self, at: Point, events: Events) -> Floats:
         expected = np.zeros(at.design.n_rows)
-        for piece in self._pieces(at, events):
+        for piece in self.pieces(at, events):
             expected[piece.rows] += piece.expected()
         return expected
 
@@ -203,7 +204,7 @@ class Cox(Likelihood):
         sets, events = self.sets, self._approximated
         scores = np.zeros((at.design.n_rows, at.design.width))
         means = np.zeros((at.design.width, len(sets)))
-        for piece in self._pieces(at, events):
+        for piece in self.pieces(at, events):
             scores[piece.rows] -= piece.compensator()
             means[:, piece.span] += piece.means()
         counted = events.by_set[sets.event_sets, None] > 0
@@ -219,7 +220,7 @@ class Cox(Likelihood):
 
     def _schoenfeld(self, at: Point) -> Floats:
         means = np.zeros((at.design.width, len(self.sets)))
-        for piece in self._pieces(at, self.events):
+        for piece in self.pieces(at, self.events):
             means[:, piece.span] += piece.means()
         residuals = np.full((at.design.n_rows, at.design.width), np.nan)
         residuals[self.sets.events] = self._event_columns(at) - means.T[self.sets.event_sets]
@@ -243,7 +244,7 @@ class Cox(Likelihood):
         """Estimate the baseline hazard."""
         k = len(self.sets)
         jumps = Jumps(np.empty(k), np.empty(k), np.empty((at.design.width, k)))
-        for piece in self._pieces(at, self.events):
+        for piece in self.pieces(at, self.events):
             own = np.flatnonzero(piece.steps.weight)
             sets, hazard = np.arange(k)[piece.span][own], piece.steps.hazard[own]
             jumps.log_hazard[sets] = np.log(hazard) - piece.log_scale()[own]

@@ -96,7 +96,7 @@ class FineGray(CauseSpecific):
         assert stayers is not None
         by_row = np.zeros((at.design.width, at.design.n_rows))
         by_set = np.zeros((at.design.width, len(self.sets)))
-        for piece in self._pieces(at, self.events):
+        for piece in self.pieces(at, self.events):
             of_rows, of_sets = piece.stays(stayers)
             by_row[:, piece.rows] += of_rows
             by_set[:, piece.span] += of_sets

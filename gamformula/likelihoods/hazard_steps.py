@@ -4,7 +4,7 @@ The d events of a set leave one after another. The j-th sees the total risk of t
 share f = j / d of the events' own (Efron), or f = 0 (Breslow), and has their mean weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -100,6 +100,26 @@ class Steps:
         once = self._weighted(squares)
         squares *= self.ties.shares
         return plain, once, self._weighted(squares)
+
+    def condensed(self, most: int) -> "tuple[Steps, float]":
+        """The same steps with nothing held for each event, and their `log_total`.
+
+        They are worked out for about `most` tied events at a time.
+        """
+        ties, hazard = self.ties, self.weight / self.total
+        plain, logs = hazard / self.total, self.weight * np.log(self.total)
+        logs[ties.sets] = 0
+        log_total, (spared, once, twice) = float(logs.sum()), np.empty((3, len(ties.sets)))
+        cuts = np.flatnonzero(np.diff(np.cumsum(ties.counts) // most)) + 1
+        for some in np.split(np.arange(len(ties.sets)), cuts) if len(ties.sets) else ():
+            at, own = ties.sets[some], Ties(np.arange(len(some)), ties.counts[some])
+            part = Steps(own, self.weight[at], self.total[at], self.dying[some])
+            hazard[at], spared[some] = part.hazard, part.spared
+            plain[at], once[some], twice[some] = part.second
+            log_total += part.log_total()
+        found = replace(self)
+        vars(found).update(hazard=hazard, spared=spared, second=(plain, once, twice))
+        return found, log_total
 
     def at_ties(self, values: Floats) -> Floats:
         """Spread values of the tied sets, shape (..., ties), over all sets, with zeros between."""

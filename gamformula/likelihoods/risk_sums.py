@@ -151,9 +151,10 @@ class Layer:
         faced = sets.over_follow_up(by_set, own)
         return faced if stayers is None else faced + stayers.over_stay(by_set, power)
 
-    def _sums(self) -> tuple[Floats, Floats]:
+    def column_sums(self) -> tuple[Floats, Floats]:
+        """The columns times the risks, summed over each set and over each tied set's events."""
         weighted = self._weighted(self.risk)
-        sums, dying, _ = _over_sets(self.events, self.design.group_sums, weighted)
+        sums, dying, _ = over_sets(self.events, self.design.group_sums, weighted)
         return sums, dying
 
     def expected(self) -> Floats:
@@ -165,19 +166,19 @@ class Layer:
         return self._faced(self.steps.second[0], self.steps.own_squares(), 2) * self.risk**2
 
     def means(self) -> Floats:
-        return self.steps.means(*self._sums())
+        return self.steps.means(*self.column_sums())
 
     def slopes(self) -> Floats:
-        return self.steps.slopes(*self._sums())
+        return self.steps.slopes(*self.column_sums())
 
     def compensator(self) -> Floats:
-        drift = self._faced(*self.steps.drifts(*self._sums()))
+        drift = self._faced(*self.steps.drifts(*self.column_sums()))
         drift *= self.risk
         return (self.design.dense().T * self.expected() - drift).T
 
     def stays(self, stayers: Stayers) -> tuple[Floats, Floats]:
         risk, hazard = self._weighted(self.risk), self.steps.hazard
-        drift = self.steps.drifts(*self._sums())[0]
+        drift = self.steps.drifts(*self.column_sums())[0]
         by_row = self.design.dense().T * stayers.over_stay(hazard) - stayers.over_stay(drift)
         sums, total = (stayers.over_sets(f, risk) for f in (self.design.group_sums, _totals))
         return by_row * risk, sums * hazard - total * drift
@@ -185,7 +186,7 @@ class Layer:
     def evaluate(self, information: bool) -> Evaluation:
         # The sums of the columns are the largest array, so they are gone before the others come.
         is_dense = information and not has_many_groups(self.design)
-        products = self.steps.mean_products(*self._sums()) if is_dense else None
+        products = self.steps.mean_products(*self.column_sums()) if is_dense else None
         observed, expected = self.events.by_row, self._weighted(self.expected())
         deviance = 2 * (self.steps.log_total() - float(observed @ self.shifted))
         score = self.design.rmatvec(observed - expected)
@@ -199,7 +200,7 @@ class Layer:
     def _grouped_information(self, expected: Floats) -> tuple[Symmetric, Floats]:
         gram, risk = self.design.gram(expected), self._weighted(self.risk)
         groups = self.design.select(self.design.levels)
-        sums = replace(self, design=without_groups(self.design))._sums()
+        sums = replace(self, design=without_groups(self.design)).column_sums()
         drifts = self._faced(*self.steps.drifts(*sums)) * risk
         cross = np.reshape([groups.rmatvec(drift) for drift in drifts], (-1, groups.width)).T
         among = among_risk_sets(
@@ -212,7 +213,7 @@ def _totals(weights: Floats, groups: Integers, n_groups: int) -> Floats:
     return sum_by(groups, weights, n_groups)
 
 
-def _over_sets(events: Events, summer: Summer, risk: Floats) -> tuple[Floats, Floats, Floats]:
+def over_sets(events: Events, summer: Summer, risk: Floats) -> tuple[Floats, Floats, Floats]:
     """Sum over each set's members, over each tied set's events, and over the rows yet to enter."""
     sets, k = events.sets, len(events.sets)
     if len(events.ties.sets):
@@ -251,7 +252,7 @@ def layers(events: Events, at: Point) -> Iterator[Piece]:
         shifted, shift = _shifted(eta, events, pending)
         risk = np.exp(shifted)
         weighted = risk if events.weights is None else risk * events.weights
-        total, dying, later = _over_sets(events, _totals, weighted)
+        total, dying, later = over_sets(events, _totals, weighted)
         sound = total > LEAST_RISK + LEAST_SHARE * later
         counted = events
         if pending is not None or not sound.all():

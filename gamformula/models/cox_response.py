@@ -59,7 +59,8 @@ class Followed:
         is_event = np.asarray(self.times.cause == level_code(self.times.levels, cause))
         current, weights = cast(Histories, self.histories).current, self.rows.weights
         self.check_events(is_event, f" of the cause {cause}")
-        if not (at_risk := np.isin(current, current[is_event])).all():
+        # A partition may have no such event. Its rows, which have no subjects, share one state.
+        if self.rows.is_whole and not (at_risk := np.isin(current, current[is_event])).all():
             weights = at_risk * (1.0 if weights is None else weights)
         return is_event, (self.times.status == 1) & ~is_event, weights
 

@@ -68,7 +68,7 @@ class BaselineKind(RelativeRiskKind, TimeToEventKind):
 
     def notes(self, rows: ModelFrame, likelihood: Likelihood) -> Iterable[Note]:
         times = cast(Surv, rows.response)
-        return read_histories(times, rows.subjects).notes if times.levels else ()
+        return read_histories(times, rows.subjects).notes if times.levels and rows.is_whole else ()
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from gamformula.fit import Fit
 from gamformula.fitting.figure import Figure, stored_as
 from gamformula.fitting.model import FittedModel, ModelKind, OwnTypes, Parts, SummaryLayout, Tests
 from gamformula.fitting.scales import EXPONENTIAL, Scale, one_predictor
+from gamformula.inference.cluster_sums import score_products
 from gamformula.inference.comparison import Tester
 from gamformula.inference.concordance import Concordance, concordance
 from gamformula.inference.refit import held_at_zero
@@ -125,10 +126,7 @@ def _null_tests(model: FittedModel) -> Tests:
         null, penalty = working.evaluate(zero), np.diag(working.ridge)
         found["Score"] = inverse_form(null.information.dense() + penalty, null.score)[0]
         if model.is_robust and len(model.clusterings) < 2:
-            clusters = model.clusters
-            products = working.total(
-                lambda part: part.likelihood.score_products(part.at(zero), 1.0, clusters)
-            )
+            products = score_products(working, zero, 1.0, model.clusters)
             found["Robust score"] = inverse_form(products + penalty, null.score)[0]
     df = model.edf
     return {name: (x, df, float(chi_squared_tail(x, df))) for name, x in found.items()}

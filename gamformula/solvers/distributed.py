@@ -195,11 +195,11 @@ class DistributedProblem(Problem):
         return cast(Callable[[Problem], T], partial(given, totals, compute))
 
     def beside_rows(
-        self, compute: Callable[[Problem], T], finish: Callable[[T, Any, Any], Any]
+        self, compute: Callable[..., T], finish: Callable[[Callable[..., T], Any, Any], Any]
     ) -> Callable[[Any], Any]:
         """A function of a partition of `source.frame`, for results that need the rows' labels.
 
-        It gives `finish` what `compute` makes of the partition's problem, the frame and its rows.
+        It gives `finish` a call of `compute` on the partition's problem, the frame and its rows.
         """
         compute = self.knowing(compute)
         read, changes, empty = self.source.read, self.changes, self.empty
@@ -208,7 +208,7 @@ class DistributedProblem(Problem):
             with np.errstate(all="ignore"):
                 part, rows = read(frame)
                 part = empty if part is None else _changed(changes, part)
-                return finish(compute(part), frame, rows)
+                return finish(partial(compute, part), frame, rows)
 
         return of_frame
 

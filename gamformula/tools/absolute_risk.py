@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -20,9 +21,13 @@ from gamformula.inference.linearised import Linearised, total
 from gamformula.inference.occupancy import Reading
 from gamformula.inference.tails import cutoffs, two_sided
 from gamformula.survival.arguments import read_times
+from gamformula.tools.averages import FittedRows, over_fitted
 from gamformula.tools.new_rows import Target
 from gamformula.tools.predict import Uncertainty, tabulate
 from gamformula.tools.prediction import Prediction
+from gamformula.tools.typical_values import completed
+
+Results = Callable[[FittedModel], list[list[Linearised]]]
 
 TYPES = ("survival", "incidence", "rmst")
 # How many derivatives are held at once.
@@ -221,39 +226,68 @@ def with_times(function: Callable[..., Any]) -> Callable[..., Any]:
     return predict
 
 
-def _by_subject(model: FittedModel, weights: Floats | None) -> Floats | None:
+def _first_rows(model: FittedModel) -> Floats | None:
     """Of a subject's several rows, average only the first: later ones exist by survival."""
-    if weights is None:
+    data = single_fits(model)[0].data
+    if (start := cast(Surv, data.dataset.response(data.rows)).start) is None:
         return None
-    rows = single_fits(model)[0].data.rows
-    if (start := cast(Surv, rows.response).start) is None:
-        return weights
-    if rows.subjects is None:
+    if data.rows.subjects is None:
         warn(
             "The average is over (start, stop] rows. If a subject has several, long survivors "
             "count too much: fit with id=."
         )
-        return weights
+        return None
     order, is_first = start.argsort(kind="stable"), np.zeros(len(start))
-    is_first[order[np.unique(rows.subjects.codes[order], return_index=True)[1]]] = 1
-    return weights * np.resize(is_first, len(weights))
+    is_first[order[np.unique(data.rows.subjects.codes[order], return_index=True)[1]]] = 1
+    return is_first
 
 
-def _each(
-    prognosis: Prognosis, frame: pd.DataFrame, reading: Reading, weights: Floats | None
-) -> list[Linearised]:
-    """A result for each row of a frame or, given their weights, one for their mean."""
+def _checked_rows(prognosis: Prognosis, frame: pd.DataFrame, reading: Reading) -> NewRows:
     rows = prognosis.target(frame).rows
     if not rows.complete.all():
         first = frame.iloc[int(np.argmin(rows.complete))]
         raise GamformulaError(f"There is no prediction at {first.to_dict()}.")
     prognosis.check(rows, reading, True)
-    if weights is not None:
-        return [prognosis.mean(rows, reading, weights / weights.sum())]
-    found: dict[int, Linearised] = {}
-    for at, part in prognosis.parts(rows, reading):
+    return rows
+
+
+def _at_typical(own: FittedModel, reading: Reading, frame: pd.DataFrame) -> list[Linearised]:
+    prognosis, found = prognosis_of(own), dict[int, Linearised]()
+    for at, part in prognosis.parts(_checked_rows(prognosis, frame, reading), reading):
         found |= zip(at.tolist(), part.rows(), strict=True)
     return [found[row] for row in range(len(frame))]
+
+
+def _mean_of_part(
+    reading: Reading, counted: Floats | None, setting: pd.DataFrame, rows: FittedRows
+) -> tuple[Linearised, float]:
+    prognosis, weights, (frame,) = prognosis_of(rows.model), rows.weights, rows.frames(setting)
+    weights = weights if counted is None else weights * np.resize(counted, len(weights))
+    found = prognosis.mean(
+        _checked_rows(prognosis, frame, reading), reading, weights / weights.sum()
+    )
+    return found, weights.sum()
+
+
+def _results(
+    model: FittedModel, reading: Reading, average: bool, *sides: pd.DataFrame
+) -> Iterator[Results]:
+    """Ways to a fit's results on each side: one for all the settings, or one for each mean."""
+    if not average:
+        frames = [completed(model, side) for side in sides]
+        yield lambda own: [_at_typical(own, reading, frame) for frame in frames]
+        return
+    counted = _first_rows(model)
+
+    def mean(own: FittedModel, setting: pd.DataFrame) -> Linearised:
+        parts = over_fitted(model, partial(_mean_of_part, reading, counted, setting), own)
+        whole = sum(weight for _, weight in parts)
+        return total([part.weighted(np.array([weight / whole])) for part, weight in parts])
+
+    def means(at: int, own: FittedModel) -> list[list[Linearised]]:
+        return [[mean(own, side.iloc[[at]])] for side in sides]
+
+    yield from (partial(means, at) for at in range(len(sides[0])))
 
 
 def _stacked(prognosis: Prognosis, found: list[Linearised]) -> tuple[Floats, Floats]:
@@ -269,61 +303,49 @@ def _table(
     return table.assign(fit=fit, se_fit=se, df=df, lwr=limits[0], upr=limits[1])
 
 
-@np.errstate(all="ignore")
 def estimates(
-    model: FittedModel,
-    frame: pd.DataFrame,
-    type: str,
-    times: Any,
-    level: float,
-    weights: Floats | None = None,
-) -> pd.DataFrame:
-    """Tabulate one of `TYPES` for each row of a frame or, given weights, for their mean.
+    model: FittedModel, settings: pd.DataFrame, average: bool, type: str, times: Any, level: float
+) -> Iterator[pd.DataFrame]:
+    """Tabulate one of `TYPES` at typical values, or give a table of its mean at each setting.
 
-    The index is the position of the row.
+    The index is the position of the setting within its table.
     """
-    prognosis = prognosis_of(model)
-    (reading, labels), weights = _reading(prognosis, type, times), _by_subject(model, weights)
+    reading, labels = _reading(prognosis_of(model), type, times)
 
-    def of_one(own: FittedModel) -> tuple[Floats, Floats]:
-        return _stacked(prognosis_of(own), _each(prognosis_of(own), frame, reading, weights))
+    def of_one(results: Results, own: FittedModel) -> tuple[Floats, Floats]:
+        return _stacked(prognosis_of(own), *results(own))
 
-    values, variances, df = over_frames(model, of_one)
-    bounded = _bounded(
-        model,
-        values,
-        variances,
-        *(np.tile(x, len(values) // len(labels)) for x in _ranges(reading)),
-    )
-    return _table(
-        labels, bounded.values, np.sqrt(variances), df, bounded.within(cutoffs(level, df))
-    )
+    for results in _results(model, reading, average, settings):
+        values, variances, df = over_frames(model, partial(of_one, results))
+        ranges = (np.tile(x, len(values) // len(labels)) for x in _ranges(reading))
+        bounded = _bounded(model, values, variances, *ranges)
+        limits = bounded.within(cutoffs(level, df))
+        yield _table(labels, bounded.values, np.sqrt(variances), df, limits)
 
 
-@np.errstate(all="ignore")
 def comparison(
     model: FittedModel,
     first: pd.DataFrame,
     second: pd.DataFrame,
+    average: bool,
     type: str,
     times: Any,
     level: float,
-    weights: Floats | None = None,
-    ratio: bool = False,
-) -> pd.DataFrame:
+    ratio: bool,
+) -> Iterator[pd.DataFrame]:
     """As `estimates`, for `first` less `second`, or over it with limits on the log scale."""
-    prognosis = prognosis_of(model)
-    (reading, labels), weights = _reading(prognosis, type, times), _by_subject(model, weights)
+    reading, labels = _reading(prognosis_of(model), type, times)
 
-    def of_one(fit: FittedModel) -> tuple[Floats, Floats]:
-        own = prognosis_of(fit)
-        pairs = zip(*(_each(own, side, reading, weights) for side in (first, second)), strict=True)
-        return _stacked(own, [a.log() - b.log() if ratio else a - b for a, b in pairs])
+    def of_one(results: Results, own: FittedModel) -> tuple[Floats, Floats]:
+        pairs = zip(*results(own), strict=True)
+        gaps = [a.log() - b.log() if ratio else a - b for a, b in pairs]
+        return _stacked(prognosis_of(own), gaps)
 
-    gaps, variances, df = over_frames(model, of_one)
-    errors = np.sqrt(variances)
-    limits = gaps + np.outer([-1, 1], cutoffs(level, df) * errors)
-    p_values = two_sided(gaps / errors, df)
-    if ratio:
-        gaps, errors, limits = np.exp(gaps), np.exp(gaps) * errors, np.exp(limits)
-    return _table(labels, gaps, errors, df, limits).assign(p_value=p_values)
+    for results in _results(model, reading, average, first, second):
+        gaps, variances, df = over_frames(model, partial(of_one, results))
+        errors = np.sqrt(variances)
+        limits = gaps + np.outer([-1, 1], cutoffs(level, df) * errors)
+        p_values = two_sided(gaps / errors, df)
+        if ratio:
+            gaps, errors, limits = np.exp(gaps), np.exp(gaps) * errors, np.exp(limits)
+        yield _table(labels, gaps, errors, df, limits).assign(p_value=p_values)

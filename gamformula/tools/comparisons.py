@@ -12,6 +12,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import EXPONENTIAL
 from gamformula.reports.table import Table
 from gamformula.tools import absolute_risk
+from gamformula.tools.averages import mean_predictions
 from gamformula.tools.estimate_tables import (
     FIGURES,
     LIMITS,
@@ -28,12 +29,10 @@ from gamformula.tools.settings import (
     Outcomes,
     Settings,
     crossed,
-    fitted_weights,
-    frames_for,
     predictions,
     settings_text,
 )
-from gamformula.tools.typical_values import check_strata, held_text, read_settings
+from gamformula.tools.typical_values import check_strata, completed, held_text, read_settings
 
 
 def read_type(model: FittedModel, type: str, usual: Sequence[str], times: Any) -> bool:
@@ -68,20 +67,20 @@ class Comparison:
 
     def table(self, model: FittedModel, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         """Compare each row of `first` with that of `second`, under an index of their positions."""
-        weights = fitted_weights(model) if self.average else None
-        sides = zip(*(frames_for(model, s, self.average) for s in (first, second)), strict=True)
         if self.type in absolute_risk.types_of(model):
-            options = self.type, self.times, self.level, weights, self.exponentiate
-            return stacked(absolute_risk.comparison(model, a, b, *options) for a, b in sides)
+            options = self.average, self.type, self.times, self.level, self.exponentiate
+            return stacked(absolute_risk.comparison(model, first, second, *options))
         check_comparable(model, self.type, self.exponentiate)
         scale = model.kind.scales(model)["link" if self.type == "link" else "response"]
 
-        def side(frame: pd.DataFrame, settings: pd.DataFrame) -> Outcomes:
+        def side(settings: pd.DataFrame) -> list[Outcomes]:
             compared = self.type != "ratio"
-            found = predictions(model, frame, scale, map(str, settings), compared)
-            return found if weights is None else {k: v.mean(weights) for k, v in found.items()}
+            if self.average:
+                return mean_predictions(model, settings, scale, compared)
+            frame = completed(model, settings)
+            return [predictions(model, frame, scale, map(str, settings), compared)]
 
-        return stacked(self._between(side(a, first), side(b, second)) for a, b in sides)
+        return stacked(map(self._between, side(first), side(second)))
 
     def _between(self, first: Outcomes, second: Outcomes) -> pd.DataFrame:
         if self.type == "ratio":

@@ -11,6 +11,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.scales import Scale
 from gamformula.reports.table import Table
 from gamformula.tools import absolute_risk
+from gamformula.tools.averages import mean_predictions
 from gamformula.tools.comparisons import Comparison, read_type
 from gamformula.tools.estimate_tables import (
     FIGURES,
@@ -29,9 +30,6 @@ from gamformula.tools.settings import (
     Settings,
     columns_named,
     crossed,
-    fitted_weights,
-    frames_for,
-    predictions,
     read_at,
     settings_text,
 )
@@ -81,11 +79,7 @@ def effects(
         found, columns = how.table(model, settings, others), FIGURES
         what = f"{how.name(model)} against {settings_text(anchor)}"
     elif is_absolute:
-        weights = fitted_weights(model) if average else None
-        found = stacked(
-            absolute_risk.estimates(model, frame, type, times, level, weights)
-            for frame in frames_for(model, settings, average)
-        )
+        found = stacked(absolute_risk.estimates(model, settings, average, type, times, level))
         what = absolute_risk.quantity(model, type)
     else:
         predicted = _averaged if average else predicted_at
@@ -147,13 +141,7 @@ def _averaged(
     model: FittedModel, settings: pd.DataFrame, scale: Scale, level: float
 ) -> pd.DataFrame:
     """The same as `predicted_at`, but each is the mean over the fitted rows."""
-    weights = fitted_weights(model)
-
-    def mean(each: Prediction) -> pd.DataFrame:
-        found = each.mean(weights)
-        return figures(found, level, found.df)
-
     return stacked(
-        by_outcome(predictions(model, frame, scale, map(str, settings), compared=False), mean)
-        for frame in frames_for(model, settings, average=True)
+        by_outcome(means, lambda each: figures(each, level, each.df))
+        for means in mean_predictions(model, settings, scale, compared=False)
     )

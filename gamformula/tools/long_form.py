@@ -12,9 +12,13 @@ from gamformula.solvers.problem import Problem
 @stored_as("event_levels")
 def event_levels(model: FittedModel) -> tuple[str, ...]:
     """Those of the response's event, if it is a factor."""
-    if not (model.has_rows and model.solution.posed.in_memory):
+    if not model.has_rows:
         return ()
-    return times.levels if isinstance(times := model.data.rows.response, Surv) else ()
+    return (
+        times.levels
+        if isinstance(times := model.data.dataset.response(model.data.rows), Surv)
+        else ()
+    )
 
 
 def long_form(model: FittedModel) -> FittedModel:

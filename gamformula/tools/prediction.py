@@ -272,6 +272,13 @@ def _of_gradient(
     return Prediction(model, values, Design.of_columns(gradient), curves=curves)
 
 
+def end_to_end(model: FittedModel, parts: Sequence[Prediction]) -> Prediction:
+    """Join the results of `sums` or `mean` for the parts of the rows. Only one part has curves."""
+    design = Design.of_columns(np.vstack([part.design.dense() for part in parts]).T)
+    eta = np.concatenate([part.eta for part in parts])
+    return replace(parts[0], model=model, eta=eta, design=design)
+
+
 def joint_variance(
     covariance: Covariance,
     design: Design,

@@ -36,6 +36,8 @@ def _robust(
     model: FittedModel, kind: str | None, cluster: Any, strata: Any, fpc: Any, lags: Any
 ) -> FittedModel:
     conventions, data, known = model.conventions, model.data, model.estimates.notes
+    if model.recipe.bars:
+        need_rows(model.solution, "robust() with random effects")
     if kind == "HAC" or lags is not None:
         kind, lags = "HAC", _read_lags(model, kind, lags, [cluster, strata, fpc])
     elif strata is not None or fpc is not None:
@@ -47,8 +49,9 @@ def _robust(
         kind = "HC3" if conventions.models_mean else "HC0"
     elif kind is None:
         kind = "HC1" if conventions.least_squares else "HC0"
+    n_rows = len(data.dataset.frame) if data.dataset.in_memory else 0
     cluster, strata, fpc = (
-        each if each is None else as_formula(each, data.dataset.columns, len(data.dataset.frame))
+        each if each is None else as_formula(each, data.dataset.columns, n_rows)
         for each in copy.deepcopy([cluster, strata, fpc])
     )
     call = replace(

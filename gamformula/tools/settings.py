@@ -1,6 +1,6 @@
 """Settings of the predictors: their grids, and the rows and predictions that stand for them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -8,22 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamformula.arrays import Floats
-from gamformula.design.conversion import without_views
-from gamformula.design.evaluate import with_lags
 from gamformula.design.extents import Extent
-from gamformula.design.frames import with_levels
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import IDENTITY, Scale
 from gamformula.tools.prediction import Prediction, on_scale
 from gamformula.tools.typical_values import (
-    bystanders,
     column_named,
-    column_names,
-    completed,
-    held_at_typical,
     read_settings,
     relative_in_time,
 )
@@ -77,46 +68,6 @@ def crossed(values: Mapping[str, Any], width: int = 1) -> pd.DataFrame:
     if not values:
         return pd.DataFrame(index=pd.RangeIndex(1))
     return pd.MultiIndex.from_product([*values.values()], names=[*values]).to_frame(index=False)
-
-
-def data_with(model: FittedModel, settings: pd.DataFrame, position: int) -> pd.DataFrame:
-    """The predictors in all rows of the data, with one row of `settings` put in every row.
-
-    A pooled fit has the rows of each imputed frame in turn.
-    """
-    names, frames = column_names(model), []
-    for each in single_fits(model):
-        own = with_levels(each.data.dataset.used_frame().rename(columns=str), names)
-        frames.append(without_views(own)[names].reset_index(drop=True))
-    frame = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
-    places = np.full(len(frame), position)
-    return frame.assign(**{str(name): own.array.take(places) for name, own in settings.items()})
-
-
-def fitted_rows(model: FittedModel, data: pd.DataFrame) -> pd.DataFrame:
-    """The fitted rows of such a frame, with the lags that they take from other rows."""
-    recipe, fits = model.recipe, single_fits(model)
-    data = with_lags(data, recipe.inputs, model.call.environment, recipe.memory)
-    size = len(data) // len(fits)
-    rows = np.concatenate([each.data.rows.rows + k * size for k, each in enumerate(fits)])
-    if len(rows) != len(data) or (rows[1:] <= rows[:-1]).any():
-        data = data.take(rows).reset_index(drop=True)
-    return held_at_typical(data, idle) if (idle := bystanders(model)) else data
-
-
-def fitted_weights(model: FittedModel) -> Floats:
-    """The weight of each fitted row in an average."""
-    each = (one.data.rows for one in single_fits(model))
-    return np.concatenate([np.ones(len(r.rows)) if r.weights is None else r.weights for r in each])
-
-
-def frames_for(model: FittedModel, settings: pd.DataFrame, average: bool) -> Iterator[pd.DataFrame]:
-    """One frame of all the settings with typical values; or for each, the fitted rows so set."""
-    if not average:
-        yield completed(model, settings)
-        return
-    for position in range(len(settings)):
-        yield fitted_rows(model, data_with(model, settings, position))
 
 
 def is_linear(scale: Scale) -> bool:

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from gamformula.arrays import Floats, Integers
+from gamformula.design.blocks import sum_by
 from gamformula.design.extents import Extent, positions_of
+from gamformula.design.factors import on_levels
+from gamformula.design.frames import Columns
+from gamformula.design.values import Factor
 from gamformula.errors import GamformulaError, fraction, listing, one_of
 from gamformula.fitting.model import FittedModel
-from gamformula.fitting.pooled import single_fits
 from gamformula.fitting.scales import Scale
-from gamformula.formula.nodes import Name
 from gamformula.reports.table import Table
+from gamformula.tools.averages import FittedRows, joined_outcomes, over_fitted
 from gamformula.tools.estimate_tables import (
     by_outcome,
     figures,
@@ -29,9 +32,6 @@ from gamformula.tools.settings import (
     Settings,
     columns_named,
     crossed,
-    data_with,
-    fitted_rows,
-    fitted_weights,
     is_linear,
     levels_of,
     predictions,
@@ -44,7 +44,6 @@ from gamformula.tools.typical_values import (
     column_names,
     columns_of,
     held_at_typical,
-    on_fitted_rows,
     read_settings,
     some_extents,
     strata_only,
@@ -92,13 +91,10 @@ def slopes(
         )
     held, lines = {own: known[own] for own in left}, []
     if average:
-        cells, codes = _groups(model, [known[own] for own in groups])
-        settings, weights = crossed(values), fitted_weights(model)
-        totals = weights.sum() if codes is None else np.bincount(codes, weights)[codes]
-        sums = partial(
-            _differences, needed, known[name], scale, weights / totals, codes, len(cells)
+        settings = crossed(values)
+        cells, found = _mean_slopes(
+            model, needed, known[name], scale, settings, [known[own] for own in groups]
         )
-        found = [sums(data_with(model, settings, row), True) for row in range(len(settings))]
         settings, size = settings.merge(cells, how="cross"), len(cells)
         within = f" of each {' and '.join(groups)}" if groups else ""
         lines.append(f"Averaged over the fitted rows{within}")
@@ -107,7 +103,7 @@ def slopes(
         settings = crossed(values, len(model.params))
         frame, size = held_at_typical(settings, held | bystanders(model)), len(settings)
         rows = np.arange(size)
-        found = [_differences(needed, known[name], scale, np.ones(size), rows, size, frame, False)]
+        found = [_differences(needed, known[name], scale, np.ones(size), rows, size, frame)]
     table = stacked((by_outcome(each, partial(figures, level=level)) for each in found), size)
     single = {own: fixed[own] for own in fixed if len(fixed[own]) == 1}
     where = [settings_text(single) if single else "", typical_text(held.values())]
@@ -137,18 +133,46 @@ def _check_number(model: FittedModel, extent: Extent) -> None:
         )
 
 
-def _groups(model: FittedModel, by: list[Extent]) -> tuple[pd.DataFrame, Integers | None]:
-    """The combinations of some columns that have weight in the fitted rows, and each row's."""
-    cells = crossed({extent.name: levels_of(extent) for extent in by})
-    if not by:
-        return cells, None
-    codes: Any = 0
+def _cells_of(rows: FittedRows, by: list[Extent]) -> Integers:
+    """The position of each fitted row among the combinations of some columns."""
+    columns, codes = Columns(rows.data), np.zeros(len(rows.rows), dtype=np.intp)
     for extent in by:
-        values = (on_fitted_rows(each, [Name(extent.name)])[0] for each in single_fits(model))
-        places = extent.marks.searchsorted(np.concatenate([*map(positions_of, values)]))
-        codes = codes * len(extent.marks) + places
-    seen = np.bincount(codes, fitted_weights(model), len(cells)) > 0
-    return cells[seen], codes if seen.all() else np.maximum(np.cumsum(seen) - 1, 0)[codes]
+        value = columns[extent.name]
+        value = on_levels(value, extent.levels) if isinstance(value, Factor) else value
+        codes = codes * len(extent.marks) + extent.marks.searchsorted(
+            positions_of(value)[rows.rows]
+        )
+    return codes
+
+
+def _mean_slopes(
+    model: FittedModel,
+    needed: FittedModel,
+    extent: Extent,
+    scale: Scale,
+    settings: pd.DataFrame,
+    by: list[Extent],
+) -> tuple[pd.DataFrame, list[Outcomes]]:
+    """The combinations of `by` that have weight, and at each setting the mean slope in each."""
+    cells = crossed({own.name: levels_of(own) for own in by})
+    count = len(cells)
+
+    def sums(rows: FittedRows) -> tuple[list[Outcomes], Floats]:
+        codes, weights = _cells_of(rows, by), rows.weights
+        each = partial(
+            _differences, rows.model, extent, scale, weights, codes if by else None, count
+        )
+        found = [each(rows.set_to(settings, at), rows) for at in range(len(settings))]
+        return found, sum_by(codes, weights, count)
+
+    parts, weights = zip(*over_fitted(model, sums, needed), strict=True)
+    totals, places = np.sum(weights, axis=0), np.tile(np.arange(count), len(parts))
+    shares, seen = 1 / np.where(totals > 0, totals, np.inf)[places], np.flatnonzero(totals)
+    joined = (joined_outcomes(needed, each) for each in zip(*parts, strict=True))
+    return cells.iloc[seen], [
+        {name: own.sums(shares, places, count).take(seen) for name, own in each.items()}
+        for each in joined
+    ]
 
 
 def _either_side(x: Floats, extent: Extent, share: float = 1.0) -> tuple[Floats, Floats]:
@@ -172,7 +196,7 @@ def _differences(
     groups: Integers | None,
     count: int,
     frame: pd.DataFrame,
-    is_data: bool,
+    fitted: FittedRows | None = None,
 ) -> Outcomes:
     """The sum in each group of the rows' slopes times their `shares`."""
     name = extent.name
@@ -187,8 +211,8 @@ def _differences(
             raise GamformulaError(f"The values of {name} must be numbers.") from None
         return [frame.assign(**{name: side}) for side in _either_side(x, extent, share)]
 
-    kept = partial(fitted_rows, model) if is_data else lambda whole: whole
-    sample = kept(frame).iloc[:: len(shares) // SAMPLE + 1 if is_data else 1]
+    kept = (lambda whole: whole) if fitted is None else fitted.kept
+    sample = kept(frame).iloc[:: len(shares) // SAMPLE + 1 if fitted else 1]
     wide, narrow = (
         np.diff([[each.values for each in at(side).values()] for side in moved(sample, s)], axis=0)
         for s in (1.0, 0.01)

@@ -11,6 +11,7 @@ from gamformula.errors import listing, plural, warn
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.model import FittedModel, Parts, Tests
+from gamformula.inference.cluster_sums import cluster_counts
 from gamformula.inference.comparison import Tester
 from gamformula.inference.nesting import is_nested
 from gamformula.inference.smooth_tests import COLUMNS, smooth_table
@@ -142,11 +143,12 @@ def footnotes(model: FittedModel) -> tuple[str, ...]:
         lines.append(f"({missing} {plural(missing, 'observation')} deleted due to missingness)")
     if (survey := model.survey) is not None:
         lines.append(
-            f"Standard errors are those of a survey ({len(survey.strata):,} units in "
+            f"Standard errors are those of a survey ({survey.n_units:,} units in "
             f"{len(survey.fractions):,} {'strata' if len(survey.fractions) > 1 else 'stratum'})."
         )
     elif (robust := model.robust) is not None:
-        counts = " and ".join(f"{len(np.unique(way)):,}" for way in model.clusterings)
+        sizes = (cluster_counts(model.solution.posed, way)[0] for way in model.clusterings)
+        counts = " and ".join(f"{size:,}" for size in sizes)
         units = f", {counts} clusters" if counts else ""
         if robust.lags is not None:
             units = f", {robust.lags} {plural(robust.lags, 'lag')}"

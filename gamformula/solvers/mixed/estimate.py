@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation
-from gamformula.likelihoods.rowwise import RowLikelihood
 from gamformula.solvers.conditioning import ROUNDING, Conditioned, condition
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
@@ -20,6 +20,7 @@ from gamformula.solvers.mixed.gaussian import Gaussian
 from gamformula.solvers.mixed.kenward_roger import with_kenward_roger
 from gamformula.solvers.mixed.laplace import Laplace, Quadrature
 from gamformula.solvers.mixed.notes import notes
+from gamformula.solvers.mixed.partitioned import Partitioned
 from gamformula.solvers.mixed.penalised import Penalised
 from gamformula.solvers.mixed.quasi_newton import FLAT
 from gamformula.solvers.mixed.search import Optimum, optimum
@@ -191,7 +192,8 @@ def _by_integration(task: _Task) -> Solution:
     near = task.conditioned.evaluation if runaway else unit.evaluate(theta)
     shape, random = task.shape(near), unit.design.levels
     rule = Laplace if unit.n_points == 1 else Quadrature
-    surface = rule(unit, near.information, loadings_of(task.posed.bars, shape.start()))
+    given = unit, near.information, loadings_of(task.posed.bars, shape.start())
+    surface = rule(*given) if unit.in_memory else Partitioned(rule, *given)
     rest = np.delete(theta, random)
     count = len(rest)
     rest = np.append(rest, np.log(dispersion)) if surface.has_dispersion else rest
@@ -204,20 +206,19 @@ def _by_integration(task: _Task) -> Solution:
             rest[p:count] = limit
         surface.held_extra = rest[p:count]
         found = task.minimise(surface, shape, rest, found.factors)
-    at = surface.modes(found.factors, found.rest)
-    assert at is not None
-    theta, dispersion = np.insert(found.rest[:count], p, at.effects), surface.dispersion(found.rest)
+    effects, deviance = surface.best(found.factors, found.rest)
+    theta, dispersion = np.insert(found.rest[:count], p, effects), surface.dispersion(found.rest)
     working = with_factors(unit, found.factors)
     evaluation, penalty = working.evaluate(theta), float(unit.ridge[:p] @ theta[:p] ** 2)
     # The criterion lacks the constants of the log-likelihood.
-    lacking = unit.likelihood.loglik(working.at(theta), dispersion)
-    lacking += (at.rows.deviance + penalty) / (2 * dispersion)
+    lacking = working.total(lambda part: part.likelihood.loglik(part.at(theta), dispersion))
+    lacking += (deviance + penalty) / (2 * dispersion)
     if surface.has_dispersion:
-        lacking -= unit.likelihood.saturated_loglik(dispersion)
+        lacking -= unit.total(lambda part: part.likelihood.saturated_loglik(dispersion))
     root = found.minimum.scale[shape.count :][:count] * np.sqrt(2 / dispersion)
     spread = joint_covariance(curvature(working, evaluation.information), random, root)
-    history = found.history
-    ascent = Ascent(working, theta, at.misfit + penalty, True, history, evaluation, None, runaway)
+    history, objective = found.history, deviance + float(effects @ effects) + penalty
+    ascent = Ascent(working, theta, objective, True, history, evaluation, None, runaway)
     variances = Variances(
         found, task.standardisers, dispersion, lacking - found.value / 2, spread=spread
     )
@@ -246,7 +247,7 @@ def _method(problem: Problem, control: Control, chosen: bool) -> Callable[[_Task
             f"{labels} needs a likelihood, which this family lacks. Choose another family, or "
             'write the groups as s(g, bs="re").'
         )
-    is_joint = chosen or bool(problem.smoothers) or not isinstance(likelihood, RowLikelihood)
+    is_joint = chosen or bool(problem.smoothers) or not likelihood.is_rowwise
     is_joint = is_joint or conventions.estimating
     if conventions.quadratic and not (chosen and (control.smoothing, problem.gamma) != ("REML", 1)):
         return _by_sums
@@ -287,7 +288,8 @@ def _with_smooths(problem: Problem, control: Control, solve: Solver) -> Solution
         held = replace(unit, penalties=penalties, smoothers=(), offset=smooth.working.offset)
         held = held.holding_smoothness()
         if chosen and can_hold_extra(held):
-            held = replace(held, likelihood=held.likelihood.holding(smooth.at.extra))
+            extra = smooth.theta[smooth.working.design.width :]
+            held = held.with_likelihood(methodcaller("holding", extra))
         found = method(_Task(problem, control, held, standardisers, chosen, start))
         assert found.variances is not None
         best = found.variances.optimum

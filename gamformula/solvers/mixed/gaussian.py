@@ -23,6 +23,14 @@ def _key(factors: Sequence[Floats]) -> bytes:
     return b"".join(factor.tobytes() for factor in factors)
 
 
+def _row_sums(part: Problem) -> Floats:
+    """The sum of the logs of the weights, and the sum of squares about the offset."""
+    weights = part.likelihood.weights
+    bare = Point(part.design.select(np.empty(0, dtype=np.intp)), part.offset, np.empty(0))
+    logs = 0.0 if weights is None else np.log(weights[weights > 0]).sum()
+    return np.array([logs, part.likelihood.deviance(bare)])
+
+
 @dataclass(frozen=True, eq=False)
 class Profiled:
     """The best coefficients and standardised effects, `theta`, at some factors.
@@ -52,18 +60,15 @@ class Gaussian:
     def __init__(self, unit: Problem, first: Evaluation, loadings: Loadings, reml: bool) -> None:
         self.unit, self.gram, self.loadings, self.reml = unit, first.information, loadings, reml
         self.n_fixed = len(self.gram.inner)
-        ridge, weights = unit.ridge[: self.n_fixed], unit.likelihood.weights
+        ridge, (log_weights, self.squares) = unit.ridge[: self.n_fixed], unit.total(_row_sums)
         self.count = unit.nobs - (np.count_nonzero(ridge == 0) if reml else 0)
         self.constant = -float(np.log(ridge[ridge > 0]).sum()) if reml else 0.0
-        if weights is not None:
-            self.constant -= float(np.log(weights[weights > 0]).sum())
+        self.constant -= float(log_weights)
         self.central = isinstance(self.gram.among, Blocks) and unit.size < FEW_EFFECTS
         self.probe = 1e-3 if self.central else 1e-4
         self.latest: Profiled | None = None
         self.visited: dict[bytes, Floats] = {}
         self.totals = first.score
-        bare = Point(unit.design.select(np.empty(0, dtype=np.intp)), unit.offset, np.empty(0))
-        self.squares = unit.likelihood.deviance(bare)
         # Sums of squares are taken about the point at which the rows were last visited.
         self.pivot: tuple[Floats, float, Floats] = np.zeros(unit.size), self.squares, first.score
 

@@ -6,6 +6,7 @@ The gradient is exact: one more solve carries the movement of the modes into eve
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -86,8 +87,7 @@ class Laplace:
     """
 
     def __init__(self, unit: Problem, information: Symmetric, loadings: Loadings) -> None:
-        likelihood, design = unit.likelihood, unit.design
-        assert isinstance(likelihood, RowLikelihood)
+        likelihood, design = cast(RowLikelihood, unit.likelihood), unit.design
         self.unit, self.information, self.loadings = unit, information, loadings
         self.n_fixed = design.width - len(design.levels)
         self.n_extra = unit.size - design.width
@@ -98,7 +98,7 @@ class Laplace:
         # lme4 takes the expected information of binomial and Poisson models, whatever the link.
         is_plain = not (self.has_dispersion or self.n_extra or design.has_several)
         self.likelihood = likelihood if is_plain else self.observed
-        self.central = design.n_rows < FEW_ROWS and len(unit.unpenalised) < 20
+        self.central = unit.n_rows < FEW_ROWS and len(unit.unpenalised) < 20
         self.probe = 1e-3 if self.central else 1e-4
         self.latest: Modes | None = None
         self.held_extra: Floats | None = None
@@ -163,6 +163,12 @@ class Laplace:
         if found is not None:
             self.latest = found
         return found
+
+    def best(self, factors: Sequence[Floats], rest: Floats) -> tuple[Floats, float]:
+        """The modes, and the deviance there."""
+        at = self.modes(factors, rest)
+        assert at is not None
+        return at.effects, at.rows.deviance
 
     def _integrate(self, at: Modes, inverse: GroupInverse, dispersion: float) -> Integral:
         factor = -2 / dispersion

@@ -1,11 +1,13 @@
 """What is doubtful about estimated variances."""
 
+from functools import partial
+
 import numpy as np
 
-from gamformula.arrays import Floats, Integers
+from gamformula.arrays import Floats
+from gamformula.design.blocks import sum_by
 from gamformula.errors import Note, listing
 from gamformula.solvers.mixed.search import Optimum
-from gamformula.solvers.mixed.standardised import blocks_by_term
 from gamformula.solvers.problem import BarColumns, Problem
 
 
@@ -25,10 +27,17 @@ def _on_boundary(bar: BarColumns, rank: int) -> Note:
     return Note("singular-fit", text, bar.label)
 
 
-def _never_mixed(sides: Floats, codes: Integers) -> bool:
+def _sides_by_group(bar: BarColumns, part: Problem) -> Floats:
+    """The rows of each group that can be judged singly, and the sum of their `escapes`."""
+    block = next(block for at, block in part.design.coded if at[0] == bar.first)
+    if block.scale is not None or (sides := part.likelihood.escapes()) is None:
+        return np.zeros((2, bar.n_groups))
+    return sum_by(block.codes, np.array([~np.isnan(sides), np.nan_to_num(sides)]), bar.n_groups)
+
+
+def _never_mixed(problem: Problem, bar: BarColumns) -> bool:
     """Whether each group's outcomes are all at one end of their range, and some group has two."""
-    counted = ~np.isnan(sides)
-    sizes, sums = np.bincount(codes[counted]), np.bincount(codes[counted], sides[counted])
+    sizes, sums = problem.total(partial(_sides_by_group, bar))
     return bool((np.abs(sums) == sizes).all() and sizes.max() > 1)
 
 
@@ -57,10 +66,8 @@ def notes(problem: Problem, found: Optimum, estimate_exists: bool) -> list[Note]
             "not vary within groups. Simplify the model."
         )
         listed.append(Note("variance-not-identified", text))
-    sides = None if problem.likelihood.conventions.quadratic else problem.likelihood.escapes()
-    terms = blocks_by_term(problem.design, found.shape.sizes)
-    for bar, (first, *_), rank in zip(bars, terms, found.ranks, strict=True):
-        if sides is not None and rank and first.scale is None and _never_mixed(sides, first.codes):
+    for bar, rank in zip(bars, found.ranks, strict=True):
+        if rank and not problem.likelihood.conventions.quadratic and _never_mixed(problem, bar):
             text = (
                 f"The outcome never varies within a group of {bar.grouping}, so the variance of "
                 f"{bar.label} is infinite and the estimates mean nothing. Fit one row for each "

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,9 @@ from gamformula.design.grouped import Loadings
 from gamformula.design.matrix import Design
 from gamformula.design.products import product
 from gamformula.errors import GamformulaError
+from gamformula.likelihoods.pooling import pooled
 from gamformula.solvers.conditioning import ALIASED, ROUNDING
+from gamformula.solvers.distributed import restated
 from gamformula.solvers.problem import BarColumns, Penalty, Problem
 
 Scales = list[Floats | None]
@@ -39,20 +42,24 @@ def _with_scales(design: Design, scales: Scales) -> Design:
 def _orthonormal(bar: BarColumns, given: Scales, counted: Floats) -> tuple[Scales, Floats]:
     """Make a term's columns orthonormal over the rows; also give the matrix that does so."""
     scales: Scales = []
-    matrix, share = np.eye(len(given)), counted / counted.sum()
+    matrix, share = np.eye(len(given)), counted / pooled(counted.sum)
+
+    def mean(values: Floats) -> float:
+        return float(pooled(lambda: product(share, values)))
+
     for j, column in enumerate(given):
         if column is None:
             scales.append(None)
             continue
-        size = spread = float(np.sqrt(product(share, column**2)))
+        size = spread = mean(column**2) ** 0.5
         # A second pass removes what rounding left of a distant origin.
         for i, earlier in [*enumerate(scales)] * 2:
-            slope = float(product(share, column if earlier is None else column * earlier))
+            slope = mean(column if earlier is None else column * earlier)
             column = column - (slope if earlier is None else slope * earlier)
             matrix[:, j] -= slope * matrix[:, i]
             if earlier is None and spread == size:
-                spread = float(np.sqrt(product(share, column**2)))
-        left = float(np.sqrt(product(share, column**2)))
+                spread = mean(column**2) ** 0.5
+        left = mean(column**2) ** 0.5
         if not left > ALIASED * spread + ROUNDING * size:
             raise GamformulaError(
                 f"In {bar.label}, {bar.effects[j]} is constant or is determined by the effects "
@@ -65,13 +72,15 @@ def _orthonormal(bar: BarColumns, given: Scales, counted: Floats) -> tuple[Scale
 
 def _check_groups(problem: Problem, bar: BarColumns, block: GroupBlock, counted: Floats) -> None:
     weights = problem.likelihood.weights
-    count = np.count_nonzero(np.bincount(block.codes, None if weights is None else counted))
+    sizes = pooled(
+        lambda: np.bincount(block.codes, None if weights is None else counted, bar.n_groups)
+    )
+    count, n_rows = np.count_nonzero(sizes), int(sizes.sum())
     if count < 2:
         raise GamformulaError(
             f"{bar.label} has a single group in the fitted rows, and a variance between groups "
             f"needs several. Remove the term, or check {bar.grouping}."
         )
-    n_rows = int(counted.sum())
     if problem.likelihood.conventions.has_residual_variance and count * len(bar.effects) >= n_rows:
         found = f"{count * len(bar.effects):,} random effects for {n_rows:,} rows"
         found = "one row for each group" if count == n_rows else found
@@ -94,6 +103,13 @@ def standardise(problem: Problem) -> tuple[Problem, list[Floats]]:
     No search then sees the origin or the unit of a covariate. Each matrix that is also returned
     maps a term's new effects to the user's.
     """
+    bars, penalties = problem.bars, problem.penalties
+    return restated(
+        problem, lambda part: _standardised(replace(part, bars=bars, penalties=penalties))
+    )
+
+
+def _standardised(problem: Problem) -> tuple[Problem, list[Floats]]:
     design, weights = problem.design, problem.likelihood.weights
     counted = np.ones(design.n_rows) if weights is None else (weights > 0).astype(float)
     scales, matrices, penalties = [], [], list(problem.penalties)
@@ -112,6 +128,10 @@ def standardise(problem: Problem) -> tuple[Problem, list[Floats]]:
 
 def with_factors(unit: Problem, factors: Sequence[Floats]) -> Problem:
     """Multiply each term's columns by its factor."""
+    return unit.derive(partial(_with_factors, factors))
+
+
+def _with_factors(factors: Sequence[Floats], unit: Problem) -> Problem:
     scales: Scales = []
     ones = np.ones(unit.design.n_rows)
     for blocks, factor in zip(

@@ -23,6 +23,10 @@ class Judged:
     by_factor: Sequence[Floats]
     by_rest: Floats
 
+    def __add__(self, other: "Judged") -> "Judged":
+        by_factor = [a + b for a, b in zip(self.by_factor, other.by_factor, strict=True)]
+        return Judged(self.value + other.value, by_factor, self.by_rest + other.by_rest)
+
     @classmethod
     def refused(cls, factors: Sequence[Floats], rest: Floats) -> "Judged":
         """The verdict on a point at which the model is not defined."""
