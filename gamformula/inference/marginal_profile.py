@@ -5,10 +5,9 @@ from scipy.linalg import block_diag, null_space
 
 from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError
-from gamformula.likelihoods.rowwise import RowLikelihood
+from gamformula.likelihoods.rowwise import has_row_derivatives
 from gamformula.solvers.constraint import Function
-from gamformula.solvers.mixed.gaussian import Gaussian
-from gamformula.solvers.mixed.laplace import Laplace
+from gamformula.solvers.mixed.gaussian import AtCoefficients, Gaussian
 from gamformula.solvers.mixed.quasi_newton import Search
 from gamformula.solvers.solution import Solution
 
@@ -18,7 +17,7 @@ TOLERANCE = 1e-9
 def is_marginal(solution: Solution) -> bool:
     """Whether the coefficients maximise the integrated likelihood, and not a penalised one."""
     variances = solution.variances
-    is_rowwise = isinstance(solution.posed.likelihood, RowLikelihood)
+    is_rowwise = has_row_derivatives(solution.posed.likelihood)
     return variances is not None and variances.loglik is not None and is_rowwise
 
 
@@ -41,7 +40,7 @@ class MarginalProfile:
             )
         self.surface, rest, self.scale = best.surface, best.rest, best.minimum.scale
         if isinstance(sums := best.surface, Gaussian):
-            self.surface = Laplace(sums.unit, sums.gram, sums.loadings)
+            self.surface = AtCoefficients(sums)
             rest = np.append(self.theta[self.fixed], np.log(solution.dispersion))
             self.scale = block_diag(self.scale, self.surface.scale(best.factors, rest))
         self.start = self.shape.pack(best.factors, rest)

@@ -153,3 +153,8 @@ class RowLikelihood(Likelihood):
             return design.gram(scores**2).dense()
         sums = design.group_sums(scores, groups, int(groups.max()) + 1)
         return sums @ sums.T
+
+
+def has_row_derivatives(likelihood: Likelihood) -> bool:
+    """Whether this is a `RowLikelihood`, or stands for those of partitions."""
+    return likelihood.is_rowwise or isinstance(likelihood, RowLikelihood)

@@ -53,7 +53,7 @@ def _criterion(model: FittedModel) -> str | Table:
 
 
 def _scaled_residuals(model: FittedModel) -> list[Table]:
-    if not model.conventions.models_mean:
+    if not (model.conventions.models_mean and model.solution.posed.in_memory):
         return []
     solution = model.solution
     residuals = solution.working.likelihood.residuals(solution.at, "pearson")
@@ -106,7 +106,8 @@ def _correlations(model: FittedModel) -> list[Table]:
 def mixed_layout(model: FittedModel, own: SummaryLayout, coefficients: Table) -> SummaryLayout:
     """Keep the table of coefficients that the kind of model has, and set lme4's parts about it."""
     counts = {each.own.grouping: len(each.own.levels) for each in random_terms(model)}
-    rows = f"Number of obs: {np.count_nonzero(model.solution.posed.row_weights):,}"
+    n_rows = model.solution.posed.total(lambda part: np.count_nonzero(part.row_weights))
+    rows = f"Number of obs: {n_rows:,}"
     rows += f", events: {model.nobs:,}" if model.conventions.partial else ""
     groups = "; ".join(f"{name}, {count:,}" for name, count in counts.items())
     opening = [_criterion(model), *_scaled_residuals(model), _random_effects(model)]

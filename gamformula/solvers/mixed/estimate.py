@@ -10,6 +10,7 @@ from gamformula.arrays import Floats
 from gamformula.errors import GamformulaError, listing
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation
+from gamformula.likelihoods.rowwise import has_row_derivatives
 from gamformula.solvers.conditioning import ROUNDING, Conditioned, condition
 from gamformula.solvers.criteria import Criterion
 from gamformula.solvers.direct import solve_jointly
@@ -247,7 +248,7 @@ def _method(problem: Problem, control: Control, chosen: bool) -> Callable[[_Task
             f"{labels} needs a likelihood, which this family lacks. Choose another family, or "
             'write the groups as s(g, bs="re").'
         )
-    is_joint = chosen or bool(problem.smoothers) or not likelihood.is_rowwise
+    is_joint = chosen or bool(problem.smoothers) or not has_row_derivatives(likelihood)
     is_joint = is_joint or conventions.estimating
     if conventions.quadratic and not (chosen and (control.smoothing, problem.gamma) != ("REML", 1)):
         return _by_sums

@@ -1,9 +1,11 @@
 """The likelihood and the restricted likelihood of a linear mixed model, from sums by group."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gamformula.arrays import Floats
 from gamformula.design.grouped import Blocks, Downdated, Loadings
@@ -76,16 +78,18 @@ class Gaussian:
         """Solve the mixed-model equations."""
         found = self.latest
         if found is None or _key(found.loadings.factors) != _key(factors):
-            found = self.latest = self._solve(factors)
+            found = self.latest = self.solve(factors)
         return found
 
-    def _solve(self, factors: Sequence[Floats]) -> Profiled | None:
+    def solve(self, factors: Sequence[Floats], beta: Floats | None = None) -> Profiled | None:
+        """Solve them afresh; given `beta`, for the effects alone."""
         loadings, p = self.loadings.with_factors(factors), self.n_fixed
         found = Factorisation.of(self.gram.transformed(loadings).plus_diagonal(self.unit.ridge))
         if found is None:
             return None
         pull = loadings.transposed() @ self.totals[p:]
-        beta = found.root @ ((self.totals[:p] - pull @ found.slopes) @ found.root)
+        if beta is None:
+            beta = found.root @ ((self.totals[:p] - pull @ found.slopes) @ found.root)
         effects = found.groups @ pull - found.slopes @ beta
         params = np.concatenate([beta, loadings @ effects])
         theta, (pivot, squares, score) = np.concatenate([beta, effects]), self.pivot
@@ -140,3 +144,27 @@ class Gaussian:
 
     def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:
         return np.eye(len(rest)) / np.sqrt(self.count)
+
+
+class AtCoefficients:
+    """A maximum-likelihood criterion with the coefficients and the log dispersion in `rest`."""
+
+    def __init__(self, sums: Gaussian) -> None:
+        self.sums, self.probe, self.central = copy(sums), sums.probe, sums.central
+
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
+        return self.judge(factors, rest).value
+
+    def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
+        sums, beta, p = self.sums, rest[:-1], len(rest) - 1
+        if (at := sums.solve(factors, beta)) is None:
+            return Judged.refused(factors, rest)
+        # Its `judge` then takes this solution for the best at these factors.
+        sums.latest = at
+        found = sums.judge(factors, rest[-1:])
+        by_beta = 2 * (sums.unit.ridge[:p] * beta - at.score[:p]) / np.exp(rest[-1])
+        return Judged(found.value, found.by_factor, np.append(by_beta, found.by_rest))
+
+    def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:
+        root = self.sums.covariance_root(factors) / np.sqrt(2)
+        return np.asarray(block_diag(root, self.sums.scale(factors, rest[-1:])))

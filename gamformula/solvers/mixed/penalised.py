@@ -5,7 +5,6 @@ variances. It asks only for a likelihood's score and information.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -78,7 +77,7 @@ class Penalised:
             for entry in np.ndindex(factor.shape):
                 moved = [each.copy() for each in factors]
                 moved[number][entry] += step
-                near = replace(problem, design=with_factors(self.unit, moved).design)
+                near = with_factors(self.unit, moved)
                 # One Newton step follows the maximum, with an error of second order.
                 follow = inverse @ (near.evaluate(theta, False).score - seen.score)
                 gradients[number][entry] = (self._at(near, theta + follow)[0] - value) / step
