@@ -23,7 +23,7 @@ from gamformula.design.sketch import Sketch, joined, union, witnesses
 from gamformula.design.subset import written_positions
 from gamformula.design.values import Factor, Surv
 from gamformula.design.variables import check_finite, follow_up, made_missing
-from gamformula.errors import GamformulaError, listing
+from gamformula.errors import GamformulaError, Note, listing
 from gamformula.formula.nodes import Node
 from gamformula.formula.terms import called
 
@@ -233,3 +233,32 @@ def _weights(given: Any, fitted: Flags, columns: Columns) -> Any:
         where = columns.rows(np.flatnonzero(negative))
         raise GamformulaError(f"The weights are negative in {where}. They must be 0 or more.")
     return weights[fitted]
+
+
+def merged_notes(
+    by_partition: Iterable[Sequence[Note]], learnt: Sequence[Note], exact: bool
+) -> tuple[Note, ...]:
+    """One note of each kind. Those `learnt` from the sketch count every row if it is `exact`."""
+    found: dict[tuple[str, str], Note] = {}
+    for note in learnt:
+        sampled = replace(note, text=f"{note} (This is in a sample of the rows.)")
+        found[note.code, note.subject] = sampled if note.counts_rows and not exact else note
+    alike: dict[tuple[str, str], list[Note]] = {}
+    for note in (note for notes in by_partition for note in notes):
+        alike.setdefault((note.code, note.subject), []).append(note)
+    for key, (note, *others) in alike.items():
+        if note.counts_rows and not (exact and key in found):
+            more = f", and likewise in {len(others):,} more" if others else ""
+            found[key] = replace(note, text=f"{note} (This is in one partition{more}.)")
+        found.setdefault(key, note)
+    return tuple(found.values())
+
+
+def refuse_values(sides: Mapping[str, Any]) -> None:
+    """Refuse arguments, such as `weights`, that were given as a value for each row."""
+    for name, given in sides.items():
+        if not isinstance(given, str | None):
+            raise GamformulaError(
+                f"With a Dask frame, {name}= must be a column name or an expression, which each "
+                "partition can evaluate for itself. Make the values a column."
+            )

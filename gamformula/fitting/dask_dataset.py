@@ -1,6 +1,6 @@
 """Fits to a Dask frame: one pass learns the recipe, and every partition then replays it."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, NoReturn, TypeVar, cast
@@ -10,7 +10,7 @@ import pandas as pd
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.build import ModelFrame
-from gamformula.design.partition import Partition, Reader
+from gamformula.design.partition import Partition, Reader, merged_notes, refuse_values
 from gamformula.design.passes import FAN_IN, Partitions, free_memory, run, tasks
 from gamformula.design.recipe import Recipe
 from gamformula.design.sketch import Sketch, joined
@@ -183,12 +183,7 @@ def _fitted_rows(frame: pd.DataFrame, reader: Reader) -> pd.DataFrame:
 
 def _refuse_call(call: ModelCall) -> None:
     """Refuse, before any pass, what the formula and the keywords show cannot be distributed."""
-    for name in SIDES:
-        if not isinstance(call.keywords[name], str | None):
-            raise GamformulaError(
-                f"With a Dask frame, {name}= must be a column name or an expression, which each "
-                "partition can evaluate for itself. Make the values a column."
-            )
+    refuse_values({name: call.keywords[name] for name in SIDES})
     if call.control.algorithm not in (None, "newton"):
         raise GamformulaError(
             f"algorithm={call.control.algorithm!r} keeps working values for every row, so it "
@@ -252,25 +247,6 @@ def _sample_problem(kind: LikelihoodMaker, learnt: ModelFrame, is_whole: bool) -
     """The problem of the sketch. Only one that has every row can show what the data lacks."""
     own = {field.name: getattr(learnt, field.name) for field in fields(learnt)}
     return problem_of(kind, learnt if is_whole else Partition(**own))
-
-
-def _merged(
-    by_partition: Iterable[Sequence[Note]], learnt: Sequence[Note], exact: bool
-) -> tuple[Note, ...]:
-    """One note of each kind. Those `learnt` from the sketch count every row if it is `exact`."""
-    found: dict[tuple[str, str], Note] = {}
-    for note in learnt:
-        sampled = replace(note, text=f"{note} (This is in a sample of the rows.)")
-        found[note.code, note.subject] = sampled if note.counts_rows and not exact else note
-    alike: dict[tuple[str, str], list[Note]] = {}
-    for note in (note for notes in by_partition for note in notes):
-        alike.setdefault((note.code, note.subject), []).append(note)
-    for key, (note, *others) in alike.items():
-        if note.counts_rows and not (exact and key in found):
-            more = f", and likewise in {len(others):,} more" if others else ""
-            found[key] = replace(note, text=f"{note} (This is in one partition{more}.)")
-        found.setdefault(key, note)
-    return tuple(found.values())
 
 
 def _bytes_per_row(rows: ModelFrame) -> int:
@@ -423,5 +399,5 @@ class DaskDataset(Dataset):
         is_one_set = sample.likelihood.shares_risk_sets and not together
         problem, idle = tuned(_as_one(apart) if is_one_set else apart, call.keywords)
         notes = (*learnt.notes, *kind.notes(learnt, sample.likelihood))
-        notes = _merged((each.notes for each in facts), notes, sketch.is_whole)
+        notes = merged_notes((each.notes for each in facts), notes, sketch.is_whole)
         return cast(ModelFrame, absent), problem, (*notes, *idle)

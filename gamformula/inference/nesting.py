@@ -86,3 +86,11 @@ def has_nested_errors(small: Solution, large: Solution) -> bool:
     is_alike = type(ours) is type(theirs) and np.array_equal(ours.times, theirs.times)
     same_groups = is_within(ours.groups, theirs.groups) and is_within(theirs.groups, ours.groups)
     return not ours.labels or (same_groups and (is_alike or isinstance(theirs, Unstructured)))
+
+
+def unchecked_nesting(number: int) -> str:
+    """The note for a model and the next, where their rows are not at hand to compare them."""
+    return (
+        f"Models {number} and {number + 1} have different terms, and on a Dask frame their "
+        "nesting cannot be checked. The test is valid only if one lies within the other."
+    )

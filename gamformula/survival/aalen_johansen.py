@@ -164,7 +164,7 @@ def aalen_johansen(rows: GroupedTimes, origin: float, n_units: int) -> StateCurv
         last,
         current,
         # A row that counts w subjects has w equal influences, whose squares add up.
-        np.sqrt(weights) if rows.units is None else weights,
+        np.sqrt(weights) if rows.units is None else rows.unit_weights,
         np.arange(n) if rows.units is None else rows.units,
         n if rows.units is None else n_units,
         (here - initial) * (present / total)[:, None],
@@ -178,7 +178,9 @@ def aalen_johansen(rows: GroupedTimes, origin: float, n_units: int) -> StateCurv
         entries = np.array([entry, sum_by(codes, np.append(weights, -weights[~shown]), len(entry))])
     counts = n_risk, tally(moves, reached), tally(shown & ~moves, current)
     estimates = chances[passed].T, errors[passed].T, initial
-    return StateCurve(times, *counts, *estimates, n, origin, jackknife, errors[0], entries)
+    return StateCurve(
+        times, *counts, *estimates, rows.n_records, origin, jackknife, errors[0], entries
+    )
 
 
 def _steps(

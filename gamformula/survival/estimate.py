@@ -21,12 +21,14 @@ def estimate_curve(
     units: Integers | None = None,
     n_units: int = 0,
     origin: float = 0.0,
+    unit_weights: Floats | None = None,
+    n_records: int | None = None,
 ) -> Curve:
     """Estimate one curve from rows that are at risk in (start, time].
 
     The weights are positive. The variance is Greenwood's or Aalen's, unless `units` codes the
     independent units, of which there are at least `n_units`: it is then the infinitesimal
-    jackknife's.
+    jackknife's. The last two arguments are as in `GroupedTimes`.
     """
     times, last = np.unique(time, return_inverse=True)
     m = len(times)
@@ -46,7 +48,7 @@ def estimate_curve(
         variance: Floats = np.cumsum(hazard / divisor)
     else:
         effect = np.where(divisor > 0, 1 / divisor, 0)
-        rows = first, last, event, weights, units, n_units
+        rows = first, last, event, weights if unit_weights is None else unit_weights, units, n_units
         jackknife = _Jackknife(origin, times, surv, hazard, effect, *rows)
         variance = jackknife.log_variances()
     entries = None
@@ -55,7 +57,15 @@ def estimate_curve(
         entries = np.array([entry, sum_by(codes, weights, len(entry))])
     estimates = surv, cumhaz, np.sqrt(variance)
     return Curve(
-        times, n_risk, n_event, n_censor, *estimates, len(time), origin, entries, jackknife
+        times,
+        n_risk,
+        n_event,
+        n_censor,
+        *estimates,
+        n_records or len(time),
+        origin,
+        entries,
+        jackknife,
     )
 
 

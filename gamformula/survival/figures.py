@@ -174,6 +174,11 @@ class Figure:
             return ""
         if self.source.rows is None:
             raise GamformulaError("p_value= tests groups of data, and these curves are predicted.")
+        if self.source.rows.norms is not None:
+            raise GamformulaError(
+                "With sampling weights, the test needs each row, and these curves are from sums "
+                "over a Dask frame. Leave the p-value out, or use rows in memory."
+            )
         p = compare_groups(self.source.rows, cause=cause).p_value
         size = "< 0.001" if p < 0.001 else f"= {p:.3f}" if p < 0.1 else f"= {p:.2f}"
         return f"Log-rank p {size}" if cause is None else f"Gray's p {size}"

@@ -42,6 +42,9 @@ class GroupedTimes:
         The independent units, unless the weights count subjects of whom each has one event at most.
     levels, histories
         If the event is a factor: its levels, and the states of the rows.
+    records, norms
+        If a row stands for several of the data: how many and, if each of those was a unit, the
+        root of the sum of their squared weights.
     """
 
     description: str
@@ -54,6 +57,17 @@ class GroupedTimes:
     units: Integers | None
     levels: tuple[str, ...]
     histories: Histories | None
+    records: Integers | None = None
+    norms: Floats | None = None
+
+    @property
+    def n_records(self) -> int:
+        return len(self.time) if self.records is None else int(self.records.sum())
+
+    @property
+    def unit_weights(self) -> Floats:
+        """What multiplies each row's influence, where there are `units`."""
+        return self.weights if self.norms is None else self.norms
 
     def take(self, rows: Integers | Flags) -> "GroupedTimes":
         parts: dict[str, Any] = {
@@ -102,6 +116,48 @@ def ranked_follow_up(response: Surv, strata: Integers | None, index: pd.Index) -
     return follow_up
 
 
+def read_call(
+    formula: str,
+    columns: pd.Index,
+    weights: Any,
+    subset: Any,
+    na_action: str,
+    env: Mapping[str, Any] | None,
+    trusted: bool,
+    *sides: Any,
+) -> tuple[Formula, list[Node], Specification]:
+    """The formula, the variables that make its groups, and what its rows are built from."""
+    parsed = parse_formula(formula, columns)
+    _check_terms(parsed)
+    nodes = nodes_to_capture(parsed, columns, weights, subset, *sides)
+    environment = capture(nodes, columns, env, trusted)
+    clusters = [node for node in parsed.variables if called(node) == "cluster"]
+    crossed = [node for node in parsed.variables if node not in clusters]
+    # As strata, the variables share the one filter on rows and make no columns.
+    terms = [FormulaTerm((node,)) for node in clusters + [_as_strata(node) for node in crossed]]
+    return (
+        parsed,
+        crossed,
+        Specification(
+            with_terms(parsed, terms),
+            environment,
+            weights=weights,
+            subset=subset,
+            na_action=na_action,
+            absorbs_constant=True,
+            specials=("strata", "cluster"),
+        ),
+    )
+
+
+def description(formula: Formula, levels: tuple[str, ...], n_omitted: int) -> str:
+    """That of `GroupedTimes`."""
+    lines = [formula.text, *([censoring_line(levels)] if levels else [])]
+    if n_omitted:
+        lines.append(f"{n_omitted:,} {plural(n_omitted, 'observation')} deleted due to missingness")
+    return "\n".join(lines)
+
+
 def read_grouped_times(
     formula: str,
     data: Any,
@@ -117,26 +173,10 @@ def read_grouped_times(
 ) -> GroupedTimes:
     """Cross the variables into groups. With `stratified`, those in `strata()` are kept apart."""
     frame = as_frame(data)
-    parsed = parse_formula(formula, frame.columns)
-    _check_terms(parsed)
-    nodes = nodes_to_capture(parsed, frame.columns, weights, subset, id, istate)
-    environment = capture(nodes, frame.columns, env, trusted)
-    clusters = [node for node in parsed.variables if called(node) == "cluster"]
-    crossed = [node for node in parsed.variables if node not in clusters]
-    # As strata, the variables share the one filter on rows and make no columns.
-    terms = [FormulaTerm((node,)) for node in clusters + [_as_strata(node) for node in crossed]]
-    made = build(
-        Specification(
-            with_terms(parsed, terms),
-            environment,
-            weights=weights,
-            subset=subset,
-            na_action=na_action,
-            absorbs_constant=True,
-            specials=("strata", "cluster"),
-        ),
-        frame,
+    parsed, crossed, specification = read_call(
+        formula, frame.columns, weights, subset, na_action, env, trusted, id, istate
     )
+    made, environment = build(specification, frame), specification.environment
     kept = np.arange(len(made.rows)) if made.weights is None else np.flatnonzero(made.weights)
     response = take(right_censored(parsed, made.response, states=True), kept)
     for note in (*parsed.notes, *made.notes):
@@ -164,22 +204,19 @@ def read_grouped_times(
             )
         return without_unused(factor)
 
-    ids, histories, lines = side("id", id), None, [parsed.text]
+    ids, histories = side("id", id), None
     if response.levels:
         histories = read_histories(response, ids, side("istate", istate))
-        lines.append(censoring_line(response.levels))
         for note in histories.notes:
             warn(note)
     elif istate is not None:
         raise GamformulaError("istate= needs a factor as the event, as in factor(event).")
     elif ids is not None:
         consecutive_rows(response, ids, gaps=True)
-    if lost := len(made.omitted):
-        lines.append(f"{lost:,} {plural(lost, 'observation')} deleted due to missingness")
     used = np.ones(len(kept)) if made.weights is None else made.weights[kept]
     cluster = None if made.cluster is None else made.cluster.codes[kept]
     return GroupedTimes(
-        "\n".join(lines),
+        description(parsed, response.levels, len(made.omitted)),
         None if ranked.start is None else ranked.times[ranked.start],
         ranked.times[ranked.stop],
         response.status == 1,

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gamformula.design.passes import is_dask
 from gamformula.errors import GamformulaError, one_of, plural
 from gamformula.survival.aalen_johansen import aalen_johansen
 from gamformula.survival.arguments import Times, read_time
 from gamformula.survival.estimate import ESTIMATORS, estimate_curve
 from gamformula.survival.grouped_times import GroupedTimes, read_grouped_times
+from gamformula.survival.merged_times import merged_times
 from gamformula.survival.state_curves import StateCurves
 from gamformula.survival.survival_curves import SurvivalCurves
 
@@ -56,7 +58,7 @@ def survfit(
     weights
         Whole numbers count subjects. Others are sampling weights, and bring robust standard errors.
     data, subset, na_action, env, trusted
-        As in `lm`.
+        As in `lm`. A Dask frame takes no `id`, `istate` or `cluster()`.
 
     Examples
     --------
@@ -68,7 +70,7 @@ def survfit(
     sex=2   90      53     426      348      550
     """
     one_of("estimator", estimator, ESTIMATORS)
-    rows = read_grouped_times(
+    rows = (merged_times if is_dask(data) else read_grouped_times)(
         formula, data, weights, subset, na_action, env, trusted, id=id, istate=istate
     )
     if rows.histories and estimator != "kaplan-meier":
@@ -100,7 +102,16 @@ def survfit(
     if rows.histories is None:
         curves = tuple(
             estimate_curve(
-                estimator, own.time, own.event, own.weights, own.start, own.units, n_units, origin
+                estimator,
+                own.time,
+                own.event,
+                own.weights,
+                own.start,
+                own.units,
+                n_units,
+                origin,
+                own.unit_weights,
+                own.n_records,
             )
             for own in parts
         )

@@ -26,7 +26,7 @@ from gamformula.inference.mixed_tests import (
     is_nested_with_bars,
     n_variances,
 )
-from gamformula.inference.nesting import has_nested_errors
+from gamformula.inference.nesting import has_nested_errors, unchecked_nesting
 from gamformula.inference.smooth_tests import denominator_df, smooth_table
 from gamformula.inference.tails import chi_squared_tail, f_tail
 from gamformula.reports.table import Table
@@ -280,7 +280,10 @@ def between_fits(
     rows, last = [[np.nan] * 3], "Pr(Boot)" if test == "bootstrap" else "Pr(>Chisq)"
     for number, pair in enumerate(pairwise(found), 1):
         small, large = sorted(pair, key=lambda each: each.n_parameters)
-        if not (is_nested_with_bars(small, large) and has_nested_errors(small, large)):
+        inner, outer = (set(fits[found.index(each)].recipe.names) for each in (small, large))
+        if not small.posed.in_memory:
+            tests.doubts += [] if inner <= outer else [unchecked_nesting(number)]
+        elif not (is_nested_with_bars(small, large) and has_nested_errors(small, large)):
             tests.doubts.append(
                 f"Models {number} and {number + 1} are not nested, so the test between them is not "
                 "valid. Compare them by AIC or cross-validation."

@@ -12,7 +12,7 @@ from gamformula.fitting.error_models import is_weight_matrix
 from gamformula.fitting.model import FittedModel
 from gamformula.inference import term_tables
 from gamformula.inference.bootstrap_test import bootstrap_p_value
-from gamformula.inference.nesting import is_nested
+from gamformula.inference.nesting import is_nested, unchecked_nesting
 from gamformula.inference.refit import for_tests
 from gamformula.inference.shared_smooths import SharedSmooths, labelled_as
 from gamformula.reports.table import Table
@@ -153,10 +153,7 @@ def anova(
     for number, ((small, large), columns) in enumerate(zip(pairs, shared, strict=True), 1):
         in_memory = small.solution.posed.in_memory
         if not in_memory and columns is None:
-            tester.notes += [
-                f"Models {number} and {number + 1} have different terms, and on a Dask frame their "
-                "nesting cannot be checked. The test is valid only if one lies within the other."
-            ]
+            tester.notes.append(unchecked_nesting(number))
         elif in_memory and not is_nested(small.solution, large.solution):
             tester.notes.append(
                 f"Models {number} and {number + 1} are not nested, so the test between them is not "
