@@ -23,7 +23,7 @@ from gamformula.inference.tails import cutoffs, two_sided
 from gamformula.survival.arguments import read_times
 from gamformula.tools.averages import FittedRows, over_fitted
 from gamformula.tools.new_rows import Target
-from gamformula.tools.predict import Uncertainty, tabulate
+from gamformula.tools.predict import Uncertainty, by_partition, lazy_rows, tabulate
 from gamformula.tools.prediction import Prediction
 from gamformula.tools.typical_values import completed
 
@@ -185,6 +185,8 @@ def predict_absolute(
 ) -> Any:
     """Predict one of `TYPES`, with a column for each time."""
     wanted.allow("confidence")
+    if not model.conventions.partial and (frame := lazy_rows(model, newdata)) is not None:
+        return by_partition(model, frame, wanted, type=type, times=times)
     prognosis = prognosis_of(single_fits(model)[0])
     reading, labels = _reading(prognosis, type, times)
     target = prognosis.target(newdata)

@@ -12,6 +12,7 @@ from gamformula.design.parametric import Coding, ParametricTerm
 from gamformula.errors import GamformulaError, listing
 from gamformula.fitting.model import FittedModel
 from gamformula.solvers.covariance import inverse_form
+from gamformula.solvers.problem import Problem
 
 
 def parametric_terms(model: FittedModel) -> list[ParametricTerm]:
@@ -32,13 +33,17 @@ def of_columns(model: FittedModel, columns: Integers) -> Floats:
 
 def _in_sequence(model: FittedModel, order: Integers) -> Floats:
     """For each of these columns, what it adds to those before it, with a leading one."""
-    design = model.solution.posed.design.select(np.sort(order))
     has_constant = model.conventions.absorbs_constant
-    triangle: Floats = np.zeros((0, len(order) + int(has_constant)))
-    for _, values in design.dense_chunks():
-        values = values[:, np.sort(order).searchsorted(order)]
-        values = np.insert(values, 0, 1, axis=1) if has_constant else values
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values]), mode="r"))
+
+    def of_part(part: Problem) -> Floats:
+        own: Floats = np.zeros((0, len(order) + int(has_constant)))
+        for _, values in part.design.select(np.sort(order)).dense_chunks():
+            values = values[:, np.sort(order).searchsorted(order)]
+            values = np.insert(values, 0, 1, axis=1) if has_constant else values
+            own = np.asarray(np.linalg.qr(np.vstack([own, values]), mode="r"))
+        return own
+
+    triangle = np.asarray(np.linalg.qr(np.vstack(model.solution.posed.parts(of_part)), mode="r"))
     triangle = triangle[1:, 1:] if has_constant else triangle
     return triangle / triangle.diagonal()[:, None] @ of_columns(model, order)
 

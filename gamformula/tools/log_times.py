@@ -17,7 +17,7 @@ from gamformula.survival.arguments import numbers
 from gamformula.tools.intervals import check_profile, limits_of
 from gamformula.tools.new_rows import Target, target_of
 from gamformula.tools.parametric_chances import CumulativeHazard, ParametricPrognosis
-from gamformula.tools.predict import Uncertainty, tabulate
+from gamformula.tools.predict import Uncertainty, by_partition, lazy_rows, tabulate
 from gamformula.tools.prediction import joint_variance, linear_predictor, measured, point_at
 from gamformula.tools.quantities import Quantity
 
@@ -48,6 +48,8 @@ def predict_quantiles(
     """Predict the time by which shares `p` have failed; for "uquantile", its logarithm."""
     shares = [fraction("p", each) for each in numbers("p", p).tolist()]
     wanted.allow("confidence", "profile")
+    if (frame := lazy_rows(model, newdata)) is not None:
+        return by_partition(model, frame, wanted, type=type, p=p)
     target = target_of(model, newdata, strata=bool(model.recipe.strata))
     member = _membership(model, target.rows)
     latent = DISTRIBUTIONS[model.kind.options["dist"]].latent
