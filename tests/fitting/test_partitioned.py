@@ -37,6 +37,11 @@ def simulate(n=1500, seed=1):
     d["time"] = np.ceil(50 * rng.exponential(np.exp(-eta)))
     d["gappy"] = np.where(rng.random(n) < 0.1, np.nan, rng.normal(size=n))
     d["answer"] = np.where(d.case == 1, "yes", "no")
+    d["grade"], d["cause"] = np.digitize(d.y, [-1, 0, 1.2]), d.case * rng.integers(1, 3, n)
+    d["entry"], d["share"] = np.floor(0.7 * d.time * rng.random(n)), rng.uniform(0.2, 2, n)
+    d["site"] = rng.integers(0, 30, n)
+    d["varied"] = d.y + rng.normal(size=30)[d.site] + rng.normal(0, 0.5, 30)[d.site] * d.z
+    d["frame"] = 100.0 * (d.k + 1)
     return d
 
 
@@ -157,15 +162,14 @@ def test_fits_of_other_responses_are_not_compared():
 @pytest.mark.parametrize(
     "tool",
     [
-        lambda fit: fit.fitted,
-        lambda fit: fit.residuals(),
+        lambda fit: fit.residuals("partial"),
         lambda fit: fit.influence(),
         lambda fit: fit.dfbeta(),
         lambda fit: fit.augment(),
         lambda fit: fit.robust("HC3"),
-        lambda fit: fit.robust("HC0", cluster="k"),
+        lambda fit: fit.robust("HC2", cluster="k"),
         lambda fit: fit.confint("z", method="empirical"),
-        lambda fit: fit.effects("z", average=True),
+        lambda fit: fit.plot("autocorrelation"),
         lambda fit: fit.plot("diagnostics"),
         lambda fit: fit.step(),
         lambda fit: fit.bootstrap(5),
@@ -181,9 +185,9 @@ def test_tools_that_need_the_rows_are_refused(pair, tool):
 
 def test_a_cox_fit_refuses_too():
     fit = gf.coxph("Surv(time, case) ~ z + strata(g)", halved(DATA))
-    for name in ("concordance", "fitted"):
+    for tool in (lambda: fit.concordance, fit.basehaz, fit.zph):
         with pytest.raises(gf.GamformulaError, match="Dask"):
-            getattr(fit, name)
+            tool()
 
 
 @pytest.mark.parametrize(
@@ -196,11 +200,17 @@ def test_a_cox_fit_refuses_too():
         (gf.lm, "y ~ v", {"env": {"v": DATA.x}}, "Make it a column"),
         (gf.lm, "y ~ rank(x)", {}, "one partition at a time"),
         (gf.lm, "y ~ x", {"weights": "cumsum(w)"}, "one partition at a time"),
-        (gf.coxph, "Surv(time, case) ~ x", {}, "needs strata"),
-        (gf.coxph, "Surv(time, case) ~ x + strata(g) + cluster(k)", {}, "span partitions"),
+        (gf.coxph, "Surv(time, case) ~ x", {"ties": "exact"}, "exact.*add strata"),
+        (gf.coxph, "Surv(time, case) ~ tv(x, 2)", {}, "tv.*add strata"),
+        (gf.coxph, "Surv(time, case) ~ x", {"id": "set"}, "id= cannot"),
+        (gf.coxph, "Surv(time, case) ~ x + (1 | k)", {}, "rows in memory"),
         (gf.coxph, "Surv(time, 0 * case) ~ x + strata(g)", {}, "no event"),
-        (gf.polr, "ordered(k) ~ x", {}, "cannot fit a Dask"),
-        (gf.survreg, "Surv(time, case) ~ x", {}, "cannot fit a Dask"),
+        (gf.glmer, "case ~ (1 | g) + (1 | k)", {"family": "binomial"}, "rows in memory"),
+        (gf.rq, "y ~ x", {}, "cannot fit a Dask"),
+        (gf.survreg, "Surv(time, 0 * case) ~ x", {}, "no events"),
+        (gf.polr, "ordered(k) ~ x", {"weights": "as.numeric(k != 1)"}, "weight 0 where"),
+        (gf.survfit, "Surv(time, case) ~ g + cluster(k)", {}, "follow subjects"),
+        (gf.survfit, "Surv(time, case) ~ g", {"weights": DATA.w}, "column name"),
     ],
 )
 def test_what_cannot_be_distributed_is_refused(function, formula, keywords, reason):
@@ -415,6 +425,10 @@ def test_on_a_cluster_that_loses_a_worker(tmp_path):
     assert found["results lost"] > 0 and found["passes"] > 3
     close(found["smooth"], on_a_cluster.figures(expected))
     close(found["sets"], on_a_cluster.figures(gf.clogit(on_a_cluster.SETS, DATA)))
+    assert len(found["room"]) == 2 and min(found["room"]) > 0
+    for name, job in on_a_cluster.jobs(gf).items():
+        assert found["kills", name] == 1, name
+        close(found[name], job(DATA), 1e-6)
     close(found["predicted"], expected.predict(DATA), 1e-7)
     close(found["restarted"], expected.anova(), 1e-6)
     close(found["drop1"], expected.drop1(), 1e-6)
