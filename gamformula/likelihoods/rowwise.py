@@ -142,6 +142,11 @@ class RowLikelihood(Likelihood):
         scores = at.design.scaled(rows.score).dense()
         return scores if rows.extra_scores is None else np.hstack([scores, rows.extra_scores.T])
 
+    def score_sums(self, at: Point, groups: Integers, count: int) -> Floats:
+        if len(at.extra) or at.design.has_several:
+            return super().score_sums(at, groups, count)
+        return at.design.group_sums(self.all_derivatives(at).score, groups, count)
+
     def score_products(
         self, at: Point, inflation: Floats | float, groups: Integers | None
     ) -> Floats:
@@ -155,3 +160,8 @@ class RowLikelihood(Likelihood):
             return design.gram(scores**2).dense()
         sums = design.group_sums(scores, groups, int(groups.max()) + 1)
         return sums @ sums.T
+
+
+def has_row_derivatives(likelihood: Likelihood) -> bool:
+    """Whether this is a `RowLikelihood`, or stands for those of partitions."""
+    return likelihood.is_rowwise or isinstance(likelihood, RowLikelihood)

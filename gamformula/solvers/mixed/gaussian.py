@@ -1,9 +1,11 @@
 """The likelihood and the restricted likelihood of a linear mixed model, from sums by group."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gamformula.arrays import Floats
 from gamformula.design.grouped import Blocks, Downdated, Loadings
@@ -20,6 +22,14 @@ MEMORY = 30
 
 def _key(factors: Sequence[Floats]) -> bytes:
     return b"".join(factor.tobytes() for factor in factors)
+
+
+def _row_sums(part: Problem) -> Floats:
+    """The sum of the logs of the weights, and the sum of squares about the offset."""
+    weights = part.likelihood.weights
+    bare = Point(part.design.select(np.empty(0, dtype=np.intp)), part.offset, np.empty(0))
+    logs = 0.0 if weights is None else np.log(weights[weights > 0]).sum()
+    return np.array([logs, part.likelihood.deviance(bare)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +61,15 @@ class Gaussian:
     def __init__(self, unit: Problem, first: Evaluation, loadings: Loadings, reml: bool) -> None:
         self.unit, self.gram, self.loadings, self.reml = unit, first.information, loadings, reml
         self.n_fixed = len(self.gram.inner)
-        ridge, weights = unit.ridge[: self.n_fixed], unit.likelihood.weights
+        ridge, (log_weights, self.squares) = unit.ridge[: self.n_fixed], unit.total(_row_sums)
         self.count = unit.nobs - (np.count_nonzero(ridge == 0) if reml else 0)
         self.constant = -float(np.log(ridge[ridge > 0]).sum()) if reml else 0.0
-        if weights is not None:
-            self.constant -= float(np.log(weights[weights > 0]).sum())
+        self.constant -= float(log_weights)
         self.central = isinstance(self.gram.among, Blocks) and unit.size < FEW_EFFECTS
         self.probe = 1e-3 if self.central else 1e-4
         self.latest: Profiled | None = None
         self.visited: dict[bytes, Floats] = {}
         self.totals = first.score
-        bare = Point(unit.design.select(np.empty(0, dtype=np.intp)), unit.offset, np.empty(0))
-        self.squares = unit.likelihood.deviance(bare)
         # Sums of squares are taken about the point at which the rows were last visited.
         self.pivot: tuple[Floats, float, Floats] = np.zeros(unit.size), self.squares, first.score
 
@@ -70,16 +77,18 @@ class Gaussian:
         """Solve the mixed-model equations."""
         found = self.latest
         if found is None or _key(found.loadings.factors) != _key(factors):
-            found = self.latest = self._solve(factors)
+            found = self.latest = self.solve(factors)
         return found
 
-    def _solve(self, factors: Sequence[Floats]) -> Profiled | None:
+    def solve(self, factors: Sequence[Floats], beta: Floats | None = None) -> Profiled | None:
+        """Solve them afresh; given `beta`, for the effects alone."""
         loadings, p = self.loadings.with_factors(factors), self.n_fixed
         found = Factorisation.of(self.gram.transformed(loadings).plus_diagonal(self.unit.ridge))
         if found is None:
             return None
         pull = loadings.transposed() @ self.totals[p:]
-        beta = found.root @ ((self.totals[:p] - pull @ found.slopes) @ found.root)
+        if beta is None:
+            beta = found.root @ ((self.totals[:p] - pull @ found.slopes) @ found.root)
         effects = found.groups @ pull - found.slopes @ beta
         params = np.concatenate([beta, loadings @ effects])
         theta, (pivot, squares, score) = np.concatenate([beta, effects]), self.pivot
@@ -134,3 +143,27 @@ class Gaussian:
 
     def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:
         return np.eye(len(rest)) / np.sqrt(self.count)
+
+
+class AtCoefficients:
+    """A maximum-likelihood criterion with the coefficients and the log dispersion in `rest`."""
+
+    def __init__(self, sums: Gaussian) -> None:
+        self.sums, self.probe, self.central = copy(sums), sums.probe, sums.central
+
+    def value(self, factors: Sequence[Floats], rest: Floats) -> float:
+        return self.judge(factors, rest).value
+
+    def judge(self, factors: Sequence[Floats], rest: Floats) -> Judged:
+        sums, beta, p = self.sums, rest[:-1], len(rest) - 1
+        if (at := sums.solve(factors, beta)) is None:
+            return Judged.refused(factors, rest)
+        # Its `judge` then takes this solution for the best at these factors.
+        sums.latest = at
+        found = sums.judge(factors, rest[-1:])
+        by_beta = 2 * (sums.unit.ridge[:p] * beta - at.score[:p]) / np.exp(rest[-1])
+        return Judged(found.value, found.by_factor, np.append(by_beta, found.by_rest))
+
+    def scale(self, factors: Sequence[Floats], rest: Floats) -> Floats:
+        root = self.sums.covariance_root(factors) / np.sqrt(2)
+        return np.asarray(block_diag(root, self.sums.scale(factors, rest[-1:])))
