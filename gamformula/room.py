@@ -7,6 +7,10 @@ from pathlib import Path
 
 from gamformula.errors import GamformulaError
 
+FEWER_LEVELS = (
+    "Merge the levels of the largest factor, or write it as strata(g) or (1 | g) where the model "
+    "allows."
+)
 # No machine is asked about less than this many bytes.
 _SURELY_FREE = 2e8
 # Under cgroup versions 2 and 1: the limit, the use, and the statistic of files that can be dropped.
@@ -52,3 +56,16 @@ def check_room(numbers: float, what: str, remedy: str) -> None:
             f"{what} would take about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
             f"is free. {remedy}"
         )
+
+
+def check_square(size: int, what: str, copies: float = 4) -> None:
+    """Refuse to write out, and work on, a matrix with a row and a column for each coefficient."""
+    if size > 2_000:
+        check_room(copies * float(size) ** 2, f"{what} of {size:,} coefficients", FEWER_LEVELS)
+
+
+def check_table(n_rows: int, width: int, rows: str = "rows") -> None:
+    """Refuse to write out, and work on, a column for each coefficient."""
+    if n_rows * width > 5e6:
+        what = f"A table of {n_rows:,} {rows} by {width:,} coefficients"
+        check_room(5.0 * n_rows * width, what, FEWER_LEVELS)

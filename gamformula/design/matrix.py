@@ -20,6 +20,7 @@ from gamformula.design.blocks import (
 from gamformula.design.grouped import Dummies, same_groups, sparse_columns, sparse_matrix
 from gamformula.design.symmetric import Symmetric
 from gamformula.lazy import cached_property
+from gamformula.room import check_square, check_table
 from gamformula.threads import one_thread
 
 if TYPE_CHECKING:
@@ -224,6 +225,8 @@ class Design:
 
     def group_sums(self, weights: Floats, groups: Integers, n_groups: int) -> Floats:
         """Weighted column sums within each group, shape (width, n_groups)."""
+        if self.coded:
+            check_table(n_groups, self.width, "groups or times")
         result = np.empty((self.width, n_groups))
         weighted = np.empty(self.n_rows)
         for at, column in zip(self.positions, self.values, strict=True):
@@ -264,6 +267,7 @@ class Design:
             return Symmetric(dense)
         swept, eliminated = self.levels, {id(at) for at, _ in self._swept}
         others = np.delete(np.arange(self.width), swept)
+        check_square(len(others), "The information matrix")
         inner, cross = np.empty((len(others),) * 2), np.empty((len(others), len(swept)))
 
         def put(left: Integers, right: Integers, block: Floats) -> None:
@@ -325,6 +329,7 @@ class Design:
         """Write X out, shape (n_rows, width). The result may share memory: do not change it."""
         if not self.coded:
             return self.values.T
+        check_table(self.n_rows, self.width)
         result = np.empty((self.width, self.n_rows))
         result[self.positions] = self.values
         for at, block in self.coded:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.design.grouped import Blocks, Grouped, Loadings
+from gamformula.room import check_square
 
 _NO_POSITIONS = np.empty(0, dtype=np.intp)
 _NO_GROUPS = Blocks(np.empty((1, 1, 0)))
@@ -82,6 +83,7 @@ class Symmetric:
         """The whole matrix."""
         if not len(self.swept):
             return self.inner
+        check_square(len(self), "The information matrix")
         others, result = self.others, np.empty((len(self), len(self)))
         result[np.ix_(self.swept, self.swept)] = self.among.dense()
         result[np.ix_(others, others)] = self.inner

@@ -109,7 +109,9 @@ def fit_quietly(
         if near is not None and start is not None and not solution.converged:
             solution = solve(problem, control)
         data = TrainingData(dataset, built, solution, call.keywords["na_action"] == "exclude")
-        return FittedModel.of(kind, call, data, (*notes, *solution_notes(built.recipe, solution)))
+        notes += tuple(solution_notes(built.recipe, solution))
+        model = FittedModel.of(kind, call, data, notes)
+        return model.revised(notes=(*notes, note)) if (note := model.spared_levels()) else model
 
 
 def refit(model: FittedModel, formula: Formula, rows: Integers | None = None) -> FittedModel:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gamformula.arrays import Floats, Integers
 from gamformula.errors import GamformulaError
+from gamformula.inference.beside_levels import spares_levels
 from gamformula.inference.cluster_sums import Labels
 from gamformula.inference.group_sandwich import group_sandwich
 from gamformula.inference.sandwich import sandwich
@@ -25,12 +26,22 @@ def crossed(groupings: list[Integers]) -> Integers:
     return codes
 
 
+def covered(solution: Solution) -> Integers:
+    """The parameters that the sandwich of several clusterings is for."""
+    every = np.arange(solution.posed.size)
+    if not spares_levels(solution, one_way=False):
+        return every
+    return np.delete(every, solution.coordinates.kept[solution.working.design.large_factor])
+
+
 def signed_sum(solution: Solution, kind: str, clusterings: list[Integers]) -> Floats:
     """Add the sandwich of each clustering, and take out what their crossings count twice."""
-    total = np.zeros((solution.posed.size,) * 2)
+    own = covered(solution)
+    total = np.zeros((len(own),) * 2)
     for count in range(1, len(clusterings) + 1):
         for chosen in combinations(clusterings, count):
-            total -= (-1) ** count * sandwich(solution, kind, crossed([*chosen])).dense()
+            each = sandwich(solution, kind, crossed([*chosen]))
+            total -= (-1) ** count * each.select(own).dense()
     return total
 
 
@@ -50,5 +61,8 @@ def clustered(
         return sandwich(solution, kind, next(iter(clusterings), None), small_sample, lags)
     total = signed_sum(solution, kind, clusterings)
     if not np.isfinite(total).all():
-        return Covariance(np.full((len(total), 1), np.nan))
-    return Covariance.of_matrix(total)
+        return Covariance(np.full((solution.posed.size, 1), np.nan))
+    found = Covariance.of_matrix(total)
+    if len(total) == solution.posed.size:
+        return found
+    return (solution.covariance * solution.dispersion).with_block(covered(solution), found.root)

@@ -10,8 +10,10 @@ from gamformula.design.grouped import sparse_diagonal
 from gamformula.design.matrix import Design
 from gamformula.errors import GamformulaError
 from gamformula.inference import newey_west
+from gamformula.inference.beside_levels import beside_levels, has_sparse_scores, spares_levels
 from gamformula.inference.cluster_sums import Labels, cluster_counts, score_products
 from gamformula.inference.influence import leverage
+from gamformula.room import check_square, check_table
 from gamformula.solvers.covariance import Covariance, sparse_root, square_root
 from gamformula.solvers.problem import Problem
 from gamformula.solvers.solution import Solution
@@ -33,7 +35,7 @@ def sandwich(
     With `small_sample`, clusters bring the factor G / (G - 1). Under HC2 and HC3 their leverages
     stand in for it. "HAC" allows for correlation between rows up to `lags` apart.
     """
-    working, theta, power = solution.working, solution.theta, KINDS[kind]
+    working, power = solution.working, KINDS[kind]
     n = working.total(lambda part: _n_weighted(part.likelihood.weights, part.design.n_rows))
     counted = n if clusters is None else n - 1
     factor = counted / np.float64(n - solution.edf) if kind == "HC1" else 1.0
@@ -47,13 +49,20 @@ def sandwich(
         return _unknown(solution)
     # As in the Bayesian covariance, the penalty stands for the bias of smoothing.
     prior = working.ridge * solution.dispersion
-    if lags is not None:
-        scores = newey_west.score_root(solution, lags)
-    elif power and clusters is not None:
-        scores = _adjusted_clusters(solution, clusters, power)
+    if power and clusters is not None:
+        scores: Any = _adjusted_clusters(solution, clusters, power)
     else:
         inflation: Floats | float = _inflation(1 - leverage(solution), power) if power else 1.0
-        scores = _score_root(working, theta, inflation, clusters)
+
+        def root(of: Solution) -> Any:
+            if lags is not None:
+                return newey_west.score_root(of, lags)
+            return _score_root(of.working, of.theta, inflation, clusters)
+
+        if spares_levels(solution, one_way=lags is None):
+            found = beside_levels(solution, lambda of: (r := root(of)) @ r.T * factor)
+            return solution.coordinates.covariance(found)
+        scores = root(solution)
     if isinstance(scores, np.ndarray):
         if not np.isfinite(scores).all():
             return _unknown(solution)
@@ -87,8 +96,8 @@ def _score_root(
 ) -> Any:
     """A root of the summed outer products of the scores; sparse, where there are many dummies."""
     design = problem.design
-    plain = problem.size == design.width and not problem.likelihood.conventions.absorbs_constant
-    if not (plain and len(design.levels)) or isinstance(clusters, Labels):
+    if not (has_sparse_scores(problem) and len(design.levels)) or isinstance(clusters, Labels):
+        check_square(problem.size, "The sandwich")
         return square_root(score_products(problem, theta, inflation, clusters))
 
     def scores(part: Problem) -> Design:
@@ -117,6 +126,7 @@ def _adjusted_clusters(solution: Solution, clusters: Integers, power: float) -> 
         raise GamformulaError('With clusters, this kind of model takes only "HC0" and "HC1".')
     rows = working.likelihood.working(at)
     width = at.design.width
+    check_table(at.design.n_rows, width)
     root = np.linalg.cholesky(solution.inverse.select(np.arange(width)).dense())
     whitened = at.design.matmat(root)
     sizes = np.bincount(clusters)

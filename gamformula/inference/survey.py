@@ -9,6 +9,7 @@ import pandas as pd
 from gamformula.arrays import Floats, Integers
 from gamformula.design.blocks import sum_by
 from gamformula.design.keys import Keys
+from gamformula.inference.beside_levels import beside_levels, spares_levels
 from gamformula.inference.cluster_sums import over_units, scores_in
 from gamformula.solvers.covariance import Covariance, square_root
 from gamformula.solvers.problem import Problem
@@ -57,6 +58,8 @@ class SurveyDesign:
     @np.errstate(all="ignore")
     def covariance(self, solution: Solution) -> Covariance:
         """The sandwich around that."""
+        if spares_levels(solution, one_way=False):
+            return solution.coordinates.covariance(beside_levels(solution, self.filling))
         # As in the Bayesian covariance, a penalty stands for the bias of smoothing.
         filling = self.filling(solution) + np.diag(solution.working.ridge * solution.dispersion)
         return solution.coordinates.covariance(Covariance(solution.inverse @ square_root(filling)))

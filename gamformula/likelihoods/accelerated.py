@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers, Rows
-from gamformula.design.matrix import Design
+from gamformula.design.matrix import CHUNK_ROWS, Design
 from gamformula.design.values import Factor, Surv
 from gamformula.errors import GamformulaError, Note, listing
 from gamformula.lazy import cached_property
@@ -14,6 +14,7 @@ from gamformula.likelihoods.base import Conventions, Evaluation, Point
 from gamformula.likelihoods.chances import between
 from gamformula.likelihoods.latent import Logistic, LogTime, Normal, SmallestExtreme, interval
 from gamformula.likelihoods.rowwise import RowDerivatives, RowLikelihood
+from gamformula.room import check_room
 
 # The log of a scale at which times agree to rounding error.
 _NO_SCALE = -18.0
@@ -213,6 +214,11 @@ class Accelerated(RowLikelihood):
         extra, scale = np.full(len(self.extra_names), log_scale), np.exp(log_scale)
         target = self._rough_log_time - offsets[0] - shift
         weight, k = prior / scale**2, len(extra)
+        check_room(
+            6.0 * k * (k + min(design.n_rows, CHUNK_ROWS)),
+            f"A scale for each of {k:,} strata",
+            "Merge strata, or model the scale with dispersion=.",
+        )
         if self.models_scale:
             target, weight = np.array([target, log_scale - offsets[1]]), np.array([weight, prior])
         information = design.gram(weight)

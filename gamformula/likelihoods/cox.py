@@ -29,6 +29,7 @@ from gamformula.likelihoods.risk_sets import FollowUp, RiskSets, distinct, group
 from gamformula.likelihoods.risk_sums import Events, OutOfRange, Piece, layers
 from gamformula.likelihoods.sorted_rows import MANY_SETS, SortedRows
 from gamformula.likelihoods.time_varying import TimeColumns, panels
+from gamformula.room import check_table
 
 TIES = ("efron", "breslow", "exact")
 # How many pairs of row and tied risk set the exact likelihood lists at once.
@@ -202,6 +203,7 @@ class Cox(Likelihood):
 
     def _score_residuals(self, at: Point) -> Floats:
         sets, events = self.sets, self._approximated
+        check_table(at.design.n_rows, at.design.width)
         scores = np.zeros((at.design.n_rows, at.design.width))
         means = np.zeros((at.design.width, len(sets)))
         for piece in self.pieces(at, events):
@@ -219,6 +221,7 @@ class Cox(Likelihood):
         return scores if self.weights is None else scores * self.weights[:, None]
 
     def _schoenfeld(self, at: Point) -> Floats:
+        check_table(at.design.n_rows, at.design.width)
         means = np.zeros((at.design.width, len(self.sets)))
         for piece in self.pieces(at, self.events):
             means[:, piece.span] += piece.means()
@@ -243,6 +246,7 @@ class Cox(Likelihood):
     def jumps(self, at: Point) -> Jumps:
         """Estimate the baseline hazard."""
         k = len(self.sets)
+        check_table(k, at.design.width, "event times")
         jumps = Jumps(np.empty(k), np.empty(k), np.empty((at.design.width, k)))
         for piece in self.pieces(at, self.events):
             own = np.flatnonzero(piece.steps.weight)

@@ -12,6 +12,7 @@ from gamformula.arrays import Floats, Integers
 from gamformula.design.matrix import CHUNK_ROWS, row_chunks
 from gamformula.errors import GamformulaError
 from gamformula.likelihoods.base import NO_INFORMATION, Evaluation, Likelihood, Point, Working
+from gamformula.room import check_table
 
 
 @dataclass(eq=False, slots=True)
@@ -95,6 +96,7 @@ class RowLikelihood(Likelihood):
         """Differentiate the contribution of every row, at these linear predictors."""
         if (n_rows := eta.shape[-1]) <= CHUNK_ROWS:
             return self.derivatives(eta, extra, slice(None))
+        check_table(n_rows, len(extra))
         parts = [self.derivatives(eta[..., rows], extra, rows) for rows in row_chunks(n_rows)]
 
         def joined(name: str) -> Floats:

@@ -191,13 +191,16 @@ class LmKind(ModelKind):
         left = significant(model.df_residual, 5)
         sigma = significant(_sigma(model))
         lines = [f"Residual standard error: {sigma} on {left} degrees of freedom"]
-        for statistic, df, p_value in tests.values():
-            lines += [
+        if tests or (model.is_robust and model.edf > model.null.edf + 1e-8):
+            lines.append(
                 f"Multiple R-squared: {significant(r_squared(model))},  "
-                f"Adjusted R-squared: {significant(adj_r_squared(model))}",
+                f"Adjusted R-squared: {significant(adj_r_squared(model))}"
+            )
+        for statistic, df, p_value in tests.values():
+            lines.append(
                 f"F-statistic: {significant(statistic)} on {significant(df)} and {left} DF,  "
-                f"p-value: {p_value_text(p_value)}",
-            ]
+                f"p-value: {p_value_text(p_value)}"
+            )
         opening = [_residual_quantiles(model.solution)] if model.solution.posed.in_memory else []
         return SummaryLayout(tests=tests, opening=opening, closing=["\n".join(lines)])
 

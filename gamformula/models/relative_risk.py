@@ -117,8 +117,9 @@ def _null_tests(model: FittedModel) -> Tests:
     found = {"Likelihood ratio": model.null_deviance - model.deviance}
     if model.conventions.depends_on_design:
         found["Likelihood ratio"] = held_at_zero(solution, np.arange(solution.posed.size))[0]
-    if has_many_groups(solution.working.design) and not model.is_robust:
-        found |= _tests_of_many_groups(solution)
+    design = solution.working.design
+    if has_many_groups(design) and (len(design.large_factor) or not model.is_robust):
+        found |= {} if model.is_robust else _tests_of_many_groups(solution)
     elif not model.estimates.curves:
         everything = np.arange(solution.posed.size)
         found["Wald"] = Tester("Wald", lambda _: model.covariance).wald(solution, everything)

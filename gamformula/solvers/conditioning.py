@@ -221,15 +221,11 @@ def condition(problem: Problem) -> Conditioned:
     if inflation(problem, evaluation) < MOST_INFLATION:
         return Conditioned(problem, Coordinates(problem.size, kept), theta, evaluation)
 
-    width, columns = problem.design.width, _rotatable(problem)
-    squares = problem.column_squares()
+    width, squares = problem.design.width, problem.column_squares()
     column_size = np.sqrt(np.where(squares > 0, squares, 1))
-    triangle = _triangle(problem, columns, weighted=False)
-    spread = np.zeros(width)
-    scaled = triangle[int(problem.intercept) :] / column_size[columns]
-    spread[columns] = np.linalg.norm(scaled, axis=0)
-    aliased, nearly = _dependent(triangle, column_size[columns], spread[columns])
-    dropped, inexact = columns[aliased], tuple(columns[nearly].tolist())
+    spread, checked = np.zeros(width), np.zeros(width, dtype=bool)
+    dropped: Integers = kept[:0]
+    inexact: tuple[int, ...] = ()
     while True:
         kept = np.setdiff1d(kept, dropped)
         own = kept[kept < width]
@@ -239,6 +235,16 @@ def condition(problem: Problem) -> Conditioned:
             if inflation(reduced, evaluation) < MOST_INFLATION:
                 coordinates = Coordinates(problem.size, kept)
                 return Conditioned(reduced, coordinates, theta, evaluation, inexact)
+        # A large factor that has lost most of its levels joins these columns.
+        rotatable = _rotatable(reduced)
+        if not checked[columns := own[rotatable]].all():
+            triangle, checked[columns] = _triangle(reduced, rotatable, weighted=False), True
+            scaled = triangle[int(reduced.intercept) :] / column_size[columns]
+            spread[columns] = np.linalg.norm(scaled, axis=0)
+            aliased, nearly = _dependent(triangle, column_size[columns], spread[columns])
+            inexact += tuple(columns[nearly].tolist())
+            if len(dropped := columns[aliased]):
+                continue
         if len(dropped := own[_repeated_levels(reduced, evaluation)]):
             continue
         hidden, is_inexact = _within_levels(reduced, column_size[own], spread[own])

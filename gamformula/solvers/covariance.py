@@ -14,6 +14,7 @@ from gamformula.design.group_inverse import GroupInverse, SparseInverse, invert_
 from gamformula.design.grouped import Downdated, Loadings, sparse_diagonal, sparse_matrix
 from gamformula.design.matrix import Design, row_chunks
 from gamformula.design.symmetric import Symmetric
+from gamformula.room import check_square
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -63,6 +64,7 @@ class Covariance:
 
     def dense(self) -> Floats:
         """The whole matrix."""
+        check_square(len(self.root), "The covariance matrix")
         matrix = self.root @ self.root.T
         if isinstance(self.swept, SparseInverse):
             matrix += self.swept.dense()
@@ -153,6 +155,21 @@ class Covariance:
         sides = sparse_matrix(along[rows, columns], rows, columns, along.shape)
         rest = SparseInverse(local.tocsr(), sides, -np.eye(along.shape[1]))
         return Covariance(self.root @ (shared.T @ directions) + along, rest)
+
+    def with_block(self, others: Integers, root: Floats) -> "Covariance":
+        """Give the parameters that are not swept the covariance `root @ root.T`.
+
+        The swept ones keep their distribution given those.
+        """
+        own = self.root[others]
+        sizes = np.linalg.norm(own, axis=1, keepdims=True)
+        sizes[sizes == 0] = 1
+        if not np.isfinite(own).all():
+            return self
+        left, values, axes = np.linalg.svd(own / sizes)
+        rank = np.count_nonzero(values > 1e-14)
+        back = axes[:rank].T / values[:rank] @ left[:, :rank].T @ (root / sizes)
+        return Covariance(self.root @ np.hstack([back, axes[rank:].T]), self.swept)
 
     def trace(self, matrix: Symmetric) -> float:
         """tr(V M)."""

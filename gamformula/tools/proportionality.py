@@ -16,6 +16,7 @@ from gamformula.plots.proportionality import coefficients_over_time
 from gamformula.reports.frame import Frame
 from gamformula.reports.printable import Printable
 from gamformula.reports.table import Table
+from gamformula.room import check_square
 from gamformula.tools.long_form import long_form
 from gamformula.tools.paper_plots import chosen_coefficients
 from gamformula.tools.plot import Names
@@ -101,6 +102,7 @@ def zph(model: FittedModel, transform: Transform, terms: bool) -> ProportionalHa
 
 def _trend_directions(model: FittedModel, together: bool) -> dict[str, Floats]:
     """What `zph` tests, as directions in the working parameters."""
+    check_square(len(model.params), "The test of proportional hazards", copies=12)
     units, found = np.eye(len(model.recipe.fixed_names), len(model.params)), {}
     for term, columns in zip(model.recipe.terms, model.recipe.term_columns.values(), strict=True):
         columns = model.estimable(columns)

@@ -14,7 +14,7 @@ from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pooled import pool
 from gamformula.fitting.warnings import undersmoothed
 from gamformula.inference.influence import leverage
-from gamformula.inference.multiway import crossed, signed_sum
+from gamformula.inference.multiway import covered, crossed, signed_sum
 from gamformula.inference.newey_west import usual_lags
 from gamformula.inference.resamples import need_rows
 from gamformula.inference.sandwich import KINDS
@@ -68,12 +68,9 @@ def _robust(
     if conventions.correlated:
         _check_correlated(result, kind)
     # Bad clusters are refused here, and not at first use.
-    if (found := _indefinite(result, kind) or _no_design_df(result)) and found.text not in map(
-        str, known
-    ):
-        notes.append(found)
-        result = result.revised(notes=(*known, *notes))
-    return result
+    found = [_indefinite(result, kind) or _no_design_df(result), result.spared_levels()]
+    notes += [note for note in found if note and note.text not in map(str, known)]
+    return result.revised(notes=(*known, *notes)) if any(found) else result
 
 
 def _read_lags(model: FittedModel, kind: str | None, lags: Any, groupings: list[Any]) -> int:
@@ -125,9 +122,8 @@ def _indefinite(model: FittedModel, kind: str) -> Note | None:
     variances = model.covariance.diagonal()
     if len(model.clusterings) < 2:
         return None
-    if np.allclose(
-        signed_sum(model.solution, kind, model.clusterings).diagonal(), variances, 1e-6, 0
-    ):
+    summed = signed_sum(model.solution, kind, model.clusterings).diagonal()
+    if np.allclose(summed, variances[covered(model.solution)], 1e-6, 0):
         return None
     return Note(
         "indefinite-covariance",

@@ -11,6 +11,7 @@ from gamformula.errors import listing, plural, warn
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.keywords import SIDES
 from gamformula.fitting.model import FittedModel, Parts, Tests
+from gamformula.inference.beside_levels import MOST_LEVELS
 from gamformula.inference.cluster_sums import cluster_counts
 from gamformula.inference.comparison import Tester
 from gamformula.inference.nesting import is_nested
@@ -101,6 +102,8 @@ def null_tests(model: FittedModel) -> Tests:
         model.recipe.bars
         or np.isnan(model.null_deviance)
         or (df := model.edf - model.null.edf) < 1e-8
+        # A robust test of every coefficient would need the square of their number.
+        or (model.is_robust and len(model.solution.working.design.large_factor) > MOST_LEVELS)
     ):
         return {}
     if model.null.posed.intercept and not model.recipe.intercept:
