@@ -234,7 +234,8 @@ def _as_one(apart: DistributedProblem) -> Problem:
             "each fit in one worker's memory, or fit a pandas DataFrame."
         )
     # A task adds the sums of several partitions, and other tasks wait with theirs.
-    room = max(free_memory(), default=np.inf) / (8 * 4 * FAN_IN)
+    copies = 2 * min(len(apart.partitions.current()), FAN_IN) + 4
+    room = max(free_memory(), default=np.inf) / (8 * copies)
 
     def pooling(part: Problem) -> tuple[Problem, None]:
         likelihood = PooledCox.of(cast(Cox, part.likelihood), part.design.width, room)

@@ -49,8 +49,9 @@ class EventTimes:
     room: float
 
     def __post_init__(self) -> None:
-        n_sets = np.count_nonzero(self.events[0])
-        if 3 * len(self.times) + 2 * (self.width + 3) * n_sets > self.room:
+        # The events of a tied set are also summed apart.
+        n_sums = np.minimum(self.events[0], 2).sum()
+        if 3 * len(self.times) + (self.width + 2) * n_sums > self.room:
             raise GamformulaError(
                 f"The response has {len(self.times):,} or more distinct times, and sums of "
                 f"{self.width:,} columns at each would not fit in a worker's memory. Round the "
