@@ -147,7 +147,7 @@ class Fit(Printable):
 
     @property
     def fitted(self) -> Any:
-        """The fitted values on the data's index; for ordered levels, the chance of each."""
+        """The fitted values on the data's index, lazily on Dask; for levels, the chance of each."""
         return diagnostics.fitted(self._model)
 
     @property
@@ -876,7 +876,7 @@ class Fit(Printable):
         return slopes.slopes(self._model, x, at, by, given, average, type, level, exclude)
 
     def residuals(self, type: str | None = None, *, seed: Seed = None) -> Any:
-        """Give residuals on the data's index.
+        """Give residuals on the data's index; for a fit to a Dask frame, lazily.
 
         Parameters
         ----------

@@ -46,7 +46,7 @@ SIDES = ("weights", "offset", "subset")
 _SHARED_DOC = """Other Parameters
 ----------------
 data
-    A pandas or polars DataFrame, an Arrow table or a dict of columns; for some models, Dask.
+    A pandas or polars DataFrame, an Arrow table or a dict of columns; for most models, Dask.
 weights, offset, subset
     A column name or formula expression, a Series (aligned by index) or an array (by position).
 na_action
