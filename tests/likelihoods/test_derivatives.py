@@ -35,6 +35,7 @@ from gamformula.likelihoods.firth import Firth, FirthCauseSpecific, FirthConditi
 from gamformula.likelihoods.glm import Glm
 from gamformula.likelihoods.links import LINKS
 from gamformula.likelihoods.negative_binomial import NegativeBinomial
+from gamformula.likelihoods.pooled_cox import PooledCox
 from gamformula.likelihoods.quantile import CheckLoss
 
 
@@ -114,6 +115,10 @@ def cox_cases():
         label = f"cox {ties} {varying=} {counting=} {n_strata=} {weighted=}"
         # With other rules for ties, a weight also moves the shares of the tied events.
         yield label, Case(study.likelihood(), study.at(), by_weight=ties == "breslow")
+        if n_strata == 1 and ties != "exact" and not varying:
+            # Its sums of the events' weights are fixed when it is made.
+            whole = PooledCox.of(study.likelihood(), study.at().design.width, np.inf)
+            yield f"pooled {label}", Case(whole, study.at(), by_weight=False)
 
 
 def hazard_cases():
