@@ -6,7 +6,7 @@ machine waiting for it costs several times the product.
 
 from contextlib import ContextDecorator
 from functools import cache
-from threading import Lock
+from threading import current_thread, main_thread
 from typing import Any
 
 
@@ -18,29 +18,28 @@ def _libraries() -> list[Any]:
 
 
 class _OneThread(ContextDecorator):
-    """The limit is the whole process's, so the last caller to leave lifts it."""
+    """Only the main thread sets the limit: in most libraries it is the whole process's."""
 
     def __init__(self) -> None:
-        self._lock, self._callers = Lock(), 0
+        self._depth = 0
         self._before: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._callers:
-                counts = ((each, each.get_num_threads() or 1) for each in _libraries())
-                self._before = [(each, count) for each, count in counts if count > 1]
-                for library, _ in self._before:
-                    library.set_num_threads(1)
-            self._callers += 1
+        if current_thread() is not main_thread():
+            return
+        if not self._depth:
+            counts = ((each, each.get_num_threads() or 1) for each in _libraries())
+            self._before = [(each, count) for each, count in counts if count > 1]
+            for library, _ in self._before:
+                library.set_num_threads(1)
+        self._depth += 1
 
     def __exit__(self, *raised: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            for library, count in () if self._callers else self._before:
-                library.set_num_threads(count)
-
-    def __reduce__(self) -> str:
-        return "one_thread"
+        if current_thread() is not main_thread():
+            return
+        self._depth -= 1
+        for library, count in () if self._depth else self._before:
+            library.set_num_threads(count)
 
 
 one_thread = _OneThread()
