@@ -22,10 +22,15 @@ def test_a_narrow_fit_runs_on_one_thread_and_gives_the_others_back(fails):
         return np.ones_like(mu)
 
     family = gf.Family("plain", "log", variance=variance, deviance=lambda y, mu: (y - mu) ** 2)
+    cars = gf.datasets.load("mtcars")
     with threadpool_limits(2, "blas"):
         if counts() != {2}:
             pytest.skip("This BLAS has no threads to limit.")
         with pytest.raises(KeyboardInterrupt) if fails else nullcontext():
-            gf.glm("mpg ~ wt", gf.datasets.load("mtcars"), family=family)
+            gf.glm(
+                "mpg ~ wt",
+                gf.datasets.load("mtcars").loc[lambda d: d.index.repeat(100)],
+                family=family,
+            )
         assert counts() == {2}
     assert seen == {1}

@@ -175,7 +175,7 @@ def _read_categorical(array: Any) -> Factor:
     if categories.dtype.kind == "i":
         return Factor(codes, NumberLabels(categories.to_numpy(np.int64)).settled(), array.ordered)
     if categories.inferred_type == "string":
-        return Factor(codes, tuple(map(str, categories.tolist())), bool(array.ordered))
+        return Factor(codes, tuple(map(str, labels_of(categories))), bool(array.ordered))
     if categories.dtype.kind in "Mm":
         days = as_factor(read(categories))
         labels = [days.levels[code] for code in days.codes]

@@ -38,6 +38,8 @@ SWEPT_WIDTH = 100
 DENSE_EFFECTS = 300
 # Threads repay with so many dense columns, or so many of any kind beside the largest factor's.
 THREADED_DENSE, THREADED_WIDTH = 200, 1_500
+# Products of no more cells than this are too brief for threads to matter either way.
+UNTHREADED_CELLS = 4_000
 
 
 def row_chunks(n_rows: int, width: int = 1) -> list[slice]:
@@ -172,7 +174,7 @@ class Design:
     def threads(self) -> AbstractContextManager[None]:
         """A context for work on this design, in which BLAS has threads only if they repay."""
         if self.width < THREADED_DENSE:
-            return one_thread
+            return one_thread if self.n_rows * self.width > UNTHREADED_CELLS else nullcontext()
         blocks = [block for _, block in self._swept]
         widest = max(blocks, key=lambda block: block.width, default=None)
         rest = self.width - sum(b.width for b in blocks if widest and same_groups(b, widest))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
+from gamformula.design.blocks import TableBlock
 from gamformula.design.matrix import Design
 from gamformula.lazy import cached_property
 from gamformula.likelihoods.base import Evaluation, Likelihood, Point
@@ -16,6 +17,7 @@ T = TypeVar("T")
 # A subsample is one row in this many, if that leaves so many rows in all, and for each parameter.
 THINNING = 13
 LEAST_ROWS, ROWS_PER_PARAMETER = 7_000, 150
+WRITTEN_OUT = 80
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,12 @@ class Problem:
         least = THINNING * max(LEAST_ROWS, ROWS_PER_PARAMETER * self.size)
         if self.design.n_rows < least or not self.likelihood.is_rowwise:
             return None
-        return self.take(np.arange(0, self.design.n_rows, THINNING))
+        few = self.take(np.arange(0, self.design.n_rows, THINNING))
+        # Products between tables cost the same for few rows as for many, unlike dense ones.
+        tables = [at for at, block in few.design.coded if isinstance(block, TableBlock)]
+        if len(tables) < 2 or len(at := np.concatenate(tables)) > WRITTEN_OUT:
+            return few
+        return replace(few, design=few.design.replacing(at, few.design.select(at).dense().T))
 
     @property
     def unpenalised(self) -> Integers:

@@ -51,8 +51,10 @@ def _from_subsample(problem: Problem, few: Problem) -> Start | None:
         return None
     few = meet_degrees_of_freedom(few, theta, first) if few.penalties else few
     theta, evaluation = starting_point(few, theta, first)
-    near = maximise(few, theta, BRIEFLY, evaluation=evaluation, reference=first.information)
-    if not near.converged or near.runaway is not None or near.inverse is None:
+    # A gain that is small beside the sampling error is not worth a pass.
+    small = 0.0 if few.likelihood.conventions.estimated_dispersion else 0.1
+    near = maximise(few, theta, BRIEFLY, evaluation=evaluation, enough=small)
+    if not near.converged or near.inverse is None:
         return None
     reference = first.information * THINNING
     if problem.penalties:

@@ -27,6 +27,7 @@ def d():
             "w": rng.uniform(0, 2, N) * (row % 7 > 0),
             "unseen": (row % 13 == 5) * 1,
             "misleading": np.where(row % 13 == 0, 4 * y + x, 30 * rng.normal(size=N)),
+            "also_separating": (row % 7 == 3) * y,
             "separating": (row % 13 == 3) * y,
         }
     )
@@ -40,10 +41,13 @@ def d():
         (gf.glm, "y ~ x + z", {"family": gf.binomial("probit"), "weights": "w"}),
         (gf.glm, "y ~ x + unseen", {"family": "binomial"}),
         (gf.glm, "y ~ x + misleading", {"family": "binomial"}),
+        (gf.glm, "y ~ x + also_separating", {"family": "binomial"}),
         (gf.glm, "y ~ x + separating", {"family": "binomial"}),
         (gf.glm, "y ~ x + I(2 * x) + I(z + 1e5)", {"family": "binomial"}),
         (gf.glm, "count ~ x + offset(z)", {"family": "negbin"}),
         (gf.gam, "y ~ x + s(z, k = 6)", {"family": "binomial"}),
+        (gf.gam, "y ~ s(round(x, 1), k = 5) + s(round(z, 2), k = 6)", {"family": "binomial"}),
+        (gf.gam, "y ~ s(round(x, 1), 3) + s(round(z, 2), 3)", {"family": "binomial"}),
         (gf.gam, "y ~ x + s(z, 3)", {"family": "binomial"}),
         (gf.gam, "count ~ x + s(z, k = 5)", {"family": "negbin"}),
         (gf.survreg, "Surv(time, y) ~ x + z", {}),
