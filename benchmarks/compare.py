@@ -1,134 +1,89 @@
 """Time and peak memory beside R and Python peers, each in a process of its own.
 
-    python benchmarks/compare.py [ROWS]
+    python benchmarks/compare.py [part of a job's name ...]
 
-R is `$RSCRIPT` (with survival, gam and mgcv); the Python peers are in `$PEER_PYTHON` (statsmodels,
-glum, lifelines, pygam). A peer that is missing or fails gets NaN. Memory is the rise of the
-peak resident size over that with the data loaded, as Linux reports it.
+R is `$RSCRIPT` and the Python peers are in `$PEER_PYTHON`; `jobs.py` names their packages. A peer
+that is missing, fails or outlasts our patience is shown as such. Each job runs up to three times,
+and its best time counts. Memory is the rise of the peak resident size, as Linux reports it.
 """
 
 import os
 import subprocess
 import sys
 import tempfile
-import timeit
 from pathlib import Path
 
-import numpy as np
-from study import FACTORS, MEASURES, MODELS, simulate
-from tabulate import tabulate
+from jobs import FACTORS, IMPORTS, JOBS, frame
 
-import gamformula as gf
-from gamformula.fit import model_of
-
-PATIENCE = 90
+PATIENCE = 120
 PYTHON = """
 import ctypes, gc, sys, time, warnings, pandas as pd
 warnings.simplefilter("ignore")
 {imports}
 def resident(field):
     return next(int(line.split()[1]) for line in open("/proc/self/status") if field in line)
-whole = pd.read_csv(sys.argv[1], dtype=dict.fromkeys({factors}, "category"))
-d = whole[:20_000]
-{job}
-d = whole
-gc.collect(), ctypes.CDLL(None).malloc_trim(0)
-open("/proc/self/clear_refs", "w").write("5")
-before, start = resident("VmRSS"), time.perf_counter()
-{job}
-print(time.perf_counter() - start, resident("VmHWM") - before)
+d, times = pd.read_csv(sys.argv[1], dtype=dict.fromkeys({factors}, "category")), []
+while len(times) < 3 and sum(times) < 6:
+    gc.collect(), ctypes.CDLL(None).malloc_trim(0)
+    open("/proc/self/clear_refs", "w").write("5")
+    before, start = resident("VmRSS"), time.perf_counter()
+    {job}
+    times.append(time.perf_counter() - start)
+print(min(times), resident("VmHWM") - before)
 """
 R = """
-suppressMessages({imports})
+suppressMessages(library({package}))
 resident <- function(field)
   as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
 d <- read.csv(commandArgs(TRUE), stringsAsFactors = TRUE)
 invisible(gc()); cat("5", file = "/proc/self/clear_refs"); before <- resident("VmRSS")
-cat(system.time({job})[["elapsed"]], resident("VmHWM") - before)
+times <- c()
+while (length(times) < 3 && sum(times) < 6) times <- c(times, system.time({job})[["elapsed"]])
+cat("", min(times), resident("VmHWM") - before)
 """
 
 
-def peers(name):
-    """Each peer's imports and job. Those in Python are not asked for standard errors."""
-    model = MODELS[name]
-    formula, family = model.formula, model.family
-    glum = (
-        "import glum",
-        f"glum.GeneralizedLinearRegressor(family={family!r}, alpha=0, formula={formula!r}, "
-        "drop_first=True).fit(d)",
-    )
-    return {
-        "logistic": {
-            "R glm": ("library(stats)", f"glm({formula}, binomial, d)"),
-            "statsmodels": (
-                "import statsmodels.formula.api as smf",
-                f"smf.logit({formula!r}, d).fit(disp=0)",
-            ),
-            "glum": glum,
-        },
-        "800 levels": {"glum": glum},
-        "Cox": {
-            "R survival": ("library(survival)", f"coxph({formula}, d)"),
-            "lifelines": (
-                "import lifelines",
-                f"lifelines.CoxPHFitter().fit(d[{[*MEASURES, 'days', 'died']}], 'days', 'died')",
-            ),
-        },
-        "matched 1:3": {
-            "R survival": ("library(survival)", f"clogit({formula}, d, method = 'breslow')")
-        },
-        "splines": {
-            "R gam": ("library(gam)", f"gam({formula}, binomial, d)"),
-            "pyGAM": (
-                "from pygam import LogisticGAM, s, l",
-                "LogisticGAM(s(0) + s(1) + s(2) + l(3)).fit(d[['age', 'm0', 'm1', 'm2']], d.ill)",
-            ),
-        },
-        "REML": {"R bam": ("library(mgcv)", f"bam({formula}, binomial, d, discrete = TRUE)")},
-    }[name]
-
-
-def run(contender, imports, job, data):
-    """Seconds and megabytes; NaN if the contender fails or outlasts our patience."""
-    in_r, script = contender.startswith("R "), data.with_name("job")
-    # A first small fit pays for whatever a Python package imports on first use.
-    text = (R if in_r else PYTHON).format(imports=imports, job=job, factors=FACTORS)
-    script.write_text(text)
-    python = os.environ.get("PEER_PYTHON", sys.executable)
-    python = sys.executable if contender == "gamformula" else python
-    program = os.environ.get("RSCRIPT", "Rscript") if in_r else python
+def run(contender, job, data):
+    """Seconds and megabytes; None if there is no result."""
+    script = data.with_name("job")
+    if contender.startswith("R "):
+        program = os.environ.get("RSCRIPT", "Rscript")
+        script.write_text(R.format(package=contender[2:], job=job))
+    else:
+        program = os.environ.get("PEER_PYTHON", sys.executable)
+        program = sys.executable if contender == "gamformula" else program
+        imports = IMPORTS.get(contender, f"import {contender}")
+        script.write_text(PYTHON.format(imports=imports, job=job, factors=FACTORS))
     try:
         output = subprocess.check_output([program, script, data], timeout=PATIENCE)
     except (OSError, subprocess.SubprocessError):
-        return np.nan, np.nan
+        return None
     seconds, kilobytes = map(float, output.split()[-2:])
     return seconds, kilobytes / 1024
 
 
-def one_product(model, frame):
-    """The time of one dense X'WX of this model's width."""
-    width = len(model_of(eval(model.call, {"gf": gf, "d": frame[:20_000]})).params)
-    # A wide design is timed on some of its rows, to keep it in memory.
-    rows = min(len(frame), 20_000_000 // width)
-    x, w = np.ones((rows, width)), np.ones((rows, 1))
-    return min(timeit.repeat(lambda: x.T @ (w * x), number=1, repeat=3)) * len(frame) / rows
+def described(peer, found, seconds):
+    """A peer's time over ours, in bold if it wins, and its memory."""
+    if found is None:
+        return f"{peer}: no result"
+    ratio = found[0] / seconds
+    text = f"{peer} {ratio:.{0 if ratio >= 10 else 1}f}"
+    return f"{text if ratio >= 1 else f'**{text}**'} ({found[1]:.0f})"
 
 
-def main(rows=200_000):
-    frame, table = simulate(rows), []
+def main(wanted):
+    print("| Job | Rows | Our seconds (MB) | Each peer's time over ours (MB) |\n|---|--:|--:|---|")
     with tempfile.TemporaryDirectory() as folder:
-        data = Path(folder, "study.csv")
-        frame.to_csv(data, index=False, float_format="%.6g")
-        for name, model in MODELS.items():
-            product = one_product(model, frame)
-            ours = {"gamformula": ("import gamformula as gf", model.call + ".se")}
-            found = {who: run(who, *job, data) for who, job in (ours | peers(name)).items()}
-            for who, (seconds, megabytes) in found.items():
-                ratio = seconds / found["gamformula"][0]
-                table.append([name, who, seconds, ratio, seconds / product, megabytes])
-    headers = ["Model", "Package", "Seconds", "Times ours", "Times one X'WX", "Peak MB"]
-    print(tabulate(table, headers, "pipe", floatfmt=("", "", ".2f", ".1f", ".1f", ".0f")))
+        for name, (rows, ours, peers) in JOBS.items():
+            if wanted and not any(part in name for part in wanted):
+                continue
+            if not (data := Path(folder, f"{rows}.csv")).exists():
+                frame(rows).to_csv(data, index=False, float_format="%.6g")
+            seconds, megabytes = run("gamformula", ours, data)
+            cells = (described(peer, run(peer, job, data), seconds) for peer, job in peers.items())
+            own = f"{seconds:.2f} ({megabytes:.0f})"
+            print(f"| {name} | {rows:,} | {own} | {', '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1:])

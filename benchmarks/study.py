@@ -7,7 +7,6 @@ import pandas as pd
 
 MEASURES = [f"m{j}" for j in range(8)]
 LINEAR = " + ".join(MEASURES)
-FACTORS = ["region", "clinic"]
 
 
 def simulate(rows: int, seed: int = 0) -> pd.DataFrame:

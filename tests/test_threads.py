@@ -29,7 +29,7 @@ def test_a_narrow_fit_runs_on_one_thread_and_gives_the_others_back(fails):
         with pytest.raises(KeyboardInterrupt) if fails else nullcontext():
             gf.glm(
                 "mpg ~ wt",
-                gf.datasets.load("mtcars").loc[lambda d: d.index.repeat(100)],
+                cars.loc[cars.index.repeat(100)],
                 family=family,
             )
         assert counts() == {2}

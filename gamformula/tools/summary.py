@@ -28,7 +28,7 @@ from gamformula.tools.intervals import confint
 from gamformula.tools.mixed_summary import mixed_layout, mixed_title, variance_text
 from gamformula.tools.pooled_reports import pooled_layout, pooled_smooths, shown_parameters
 from gamformula.tools.search_results import search_footnotes
-from gamformula.tools.unconditional import band_remarks
+from gamformula.tools.unconditional import smooth_remarks
 
 # The short form of a fit lists at most this many coefficients.
 BRIEF_ROWS = 12
@@ -192,7 +192,7 @@ def summary(model: FittedModel) -> Summary:
     closing = [likelihood_line(model)] if layout.closing is None else layout.closing
     parts = [_heading(model), *layout.opening]
     parts += with_aliased(model, coefficients) if layout.body is None else layout.body
-    parts += [smooths, "\n".join(band_remarks(model))] if len(smooths) else []
+    parts += [smooths, "\n".join(smooth_remarks(model))] if len(smooths) else []
     parts += [] if model.members else error_parts(model)
     parts += [*closing, "\n".join(footnotes(model)), *_warnings(model)]
     return Summary(parts, coefficients, smooths, tests)

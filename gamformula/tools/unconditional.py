@@ -89,10 +89,10 @@ def unconditional(model: FittedModel) -> FittedModel:
 
 
 @np.errstate(all="ignore")
-def band_remarks(model: FittedModel) -> list[str]:
-    """Say which smooths have bands that may cover too seldom, and what to do."""
+def smooth_remarks(model: FittedModel) -> list[str]:
+    """Say which smooths have bands or tests that may claim too much, and what to do."""
     if model.members:
-        first, *others = map(band_remarks, model.members)
+        first, *others = map(smooth_remarks, model.members)
         return [line for line in first if all(line in lines for lines in others)]
     solution = model.solution
     shares, stiff, straight = solution.edf_by_parameter, [c.label for c in solution.curves], []
@@ -104,7 +104,11 @@ def band_remarks(model: FittedModel) -> list[str]:
         elif penalty.is_chosen and penalty.label in _curved(model):
             bends = shares[penalty.columns[penalty.penalised]].sum()
             straight += [penalty.label] if bends < STRAIGHT else []
+    liberal = [curve.label for curve in solution.curves]
+    if not model.conventions.estimated_dispersion:
+        liberal += [p.label for p in solution.posed.penalties if p.df and p.label in _curved(model)]
     remarks = {
+        "anova and drop1 reject too often for {}. Prefer the tests above.": liberal,
         "Bands may cover too seldom at the bends of {}, whose smoothing leaves a bias. "
         "predict(unconditional=True) allows for much of it.": stiff,
         "Bands may cover too seldom for {}: the data chose almost no bend, and bands take that as "
