@@ -106,7 +106,8 @@ JOBS = {
         OURS["Cox"],
         {
             "R survival": f"coxph({F['Cox']}, d)",
-            "lifelines": f"lifelines.CoxPHFitter().fit(d[{[*MEASURES, 'days', 'died']}], 'days', 'died')",
+            "lifelines": "lifelines.CoxPHFitter()"
+            f".fit(d[{[*MEASURES, 'days', 'died']}], 'days', 'died')",
         },
     ),
     "matched 1:3": (
@@ -121,7 +122,8 @@ JOBS = {
         OURS["splines"],
         {
             "R gam": f"gam({F['splines']}, binomial, d)",
-            "pyGAM": "LogisticGAM(s(0) + s(1) + s(2) + l(3)).fit(d[['age', 'm0', 'm1', 'm2']], d.ill)",
+            "pyGAM": "LogisticGAM(s(0) + s(1) + s(2) + l(3))"
+            ".fit(d[['age', 'm0', 'm1', 'm2']], d.ill)",
         },
     ),
     "three splines by REML": (

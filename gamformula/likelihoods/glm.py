@@ -32,9 +32,8 @@ def _logistic_slopes(y: Floats, eta: Floats, tail: Floats) -> tuple[Floats, Floa
 def _binary_logistic(y: Floats, eta: Floats) -> RowDerivatives:
     """Logarithms are the dearest part of a pass, so one is taken for a product of many rows."""
     size = np.abs(eta)
-    tail, logs = np.exp(-size), 0.0
-    if len(y) == CHUNK_ROWS:
-        logs = float(np.log((1 + tail).reshape(100, -1).prod(axis=0)).sum())
+    tail = np.exp(-size)
+    logs = float(np.log((1 + tail).reshape(100, -1).prod(axis=0)).sum())
     # The products lose the digits of a nearly perfect fit.
     if not logs > 0.01 * len(y):
         logs = float(np.log1p(tail).sum())
@@ -224,7 +223,7 @@ class Glm(RowLikelihood):
     def derivatives(self, eta: Floats, extra: Floats, rows: slice) -> RowDerivatives:
         y = self.y[rows]
         if self.weights is None:
-            if self._canonical == "logit" and self._is_binary:
+            if len(y) == CHUNK_ROWS and self._canonical == "logit" and self._is_binary:
                 return _binary_logistic(y, eta)
             deviances, score, weight = self._unweighted(y, eta)
             return RowDerivatives(float(deviances.sum()), score, weight)
