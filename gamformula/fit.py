@@ -1226,6 +1226,7 @@ class Fit(Printable):
             "means": those of `means` and their `pairs`, with `by=`, `against=` and `adjust=`.
             "calibration", "roc": on the fitted rows or `newdata=`; for survival, at `times=`.
             "survival", "incidence": adjusted curves for the column in `terms`.
+            "caterpillar": the groups' effects, with their limits.
             "rootogram": how often each count was seen, and how often it was expected.
             "diagnostics": the four plots of residuals and influence.
             "quantile": quantile residuals, drawn with seed 0, against the normal law and the fit.

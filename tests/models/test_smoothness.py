@@ -306,3 +306,22 @@ def test_a_missing_date_is_no_knot():
     days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=40), "y": np.sin(range(40))})
     with pytest.raises(gf.GamformulaError, match="knots"):
         gf.gam("y ~ s(day, bs='cc', k=5)", days, knots={"day": ["2020-03-01", None]})
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "remarks"),
+    [
+        ("bent ~ s(x, 2)", "gaussian", ["at the bends of s(x, 2)"]),
+        ("bent ~ s(x)", "gaussian", []),
+        ("bent ~ supsmu(x)", "gaussian", ["at the bends of supsmu(x)", "too often for supsmu(x)"]),
+        ("coin ~ s(x, 4)", "binomial", ["too often for s(x, 4)"]),
+        ("line ~ s(x)", "gaussian", ["almost no bend"]),
+    ],
+)
+def test_a_summary_says_which_bands_and_tests_claim_too_much(formula, family, remarks):
+    x = np.linspace(0, 1, 400)
+    coin = np.arange(400) % 2
+    data = {"x": x, "coin": coin, "bent": np.sin(7 * x) + 0.3 * coin, "line": x + coin}
+    text = str(gf.gam(formula, data, family=family).summary())
+    assert all(remark in text for remark in remarks)
+    assert text.count("too seldom") + text.count("too often") == len(remarks)
