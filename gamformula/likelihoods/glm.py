@@ -1,7 +1,7 @@
 """The likelihood of a generalised linear model."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -360,6 +360,15 @@ class Glm(RowLikelihood):
             return np.nan
         rows = slice(None) if self.nobs == len(self.y) else self.prior > 0
         y, mu, prior = self.y[rows], self.fitted(at)[rows], self.prior[rows]
+        if self._is_binomial and ((mu > 1 - 1e-9) & (y < 1)).any():
+            # One less such a mean has lost its digits, which the deviance keeps.
+            return self._loglik_of(y, y, prior, rows, dispersion) - self.deviance(at) / 2
+        return self._loglik_of(y, mu, prior, rows, dispersion)
+
+    def _loglik_of(
+        self, y: Floats, mu: Floats, prior: Floats, rows: Any, dispersion: float
+    ) -> float:
+        assert self.family.loglik is not None
         if self.trials is not None and self.trials.max(initial=0) > 1:
             trials = self.trials[rows]
             return float(prior / trials @ densities.binomial_log_chances(y, mu, trials))

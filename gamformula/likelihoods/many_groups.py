@@ -78,15 +78,27 @@ def downdated(among: Grouped, sums: Any, totals: Floats) -> Grouped:
     return Sparse(base.matrix - sums @ sums.T, base.owners)
 
 
-def _periods(sets: RiskSets, n_groups: int) -> Integers:
-    """Number the periods: runs of sets within a stratum whose members hardly change."""
+def _risk_in_sets(sets: RiskSets, risk: Floats) -> Floats:
+    k = len(sets)
+    totals = sets.accumulate(sum_by(sets.last, risk, k + 1), backwards=True)
+    if sets.before is not None:
+        totals -= sets.accumulate(sum_by(sets.before, risk, k + 1), backwards=True)
+    return totals[:k]
+
+
+def _periods(sets: RiskSets, n_groups: int, risk: Floats | None) -> Integers:
+    """Number the periods: runs of a stratum's sets whose members and `risk` hardly change."""
     k = len(sets)
     if sets.sizes.sum() <= SMALL_STRATA * len(sets.last):
         return np.arange(k)
     is_head = sets.heads[:k] == np.arange(k)
-    leaving, entering = (np.bincount(at, minlength=k + 1)[:k] for at in (sets.last, sets.first))
-    changes = np.where(is_head, 0, np.roll(leaving, 1) + entering)
-    turnover = np.cumsum(np.minimum(changes / sets.sizes, 1))
+    steps = np.zeros(k)
+    for sizes in [None] if risk is None else [None, risk]:
+        leaving, entering = (np.bincount(at, sizes, k + 1) for at in (sets.last, sets.first))
+        changes = np.where(is_head, 0, np.roll(leaving[:k], 1) + entering[:k])
+        held = sets.sizes if sizes is None else _risk_in_sets(sets, sizes)
+        steps = np.fmax(steps, np.minimum(changes / held, 1))
+    turnover = np.cumsum(steps)
     width = min(turnover[-1] / np.sqrt(WORK / n_groups), MOST_TURNOVER) + 1e-12
     return np.cumsum(is_head | (np.diff(turnover // width, prepend=0) > 0)) - 1
 
@@ -100,7 +112,8 @@ def among_risk_sets(
     stayers: Stayers | None,
 ) -> Grouped:
     """The groups' own block of a Cox model's information, from their Z' E Z and the rows' risks."""
-    periods = _periods(sets, groups.width)
+    # Periods that moved with the estimate would put jumps in the criterion for a variance.
+    periods = _periods(sets, groups.width, risk if len(groups.large_factor) else None)
     count = int(periods[-1]) + 1
     firsts = np.flatnonzero(np.diff(periods, prepend=-1))
     # A row bears the whole hazard of each earlier period of its stratum, and a part of its last.

@@ -180,8 +180,12 @@ def _repeated_levels(problem: Problem, evaluation: Evaluation) -> Integers:
     levels = np.intersect1d(problem.design.large_factor, problem.unpenalised)
     if not len(levels) or len(evaluation.information) != problem.size:
         return levels[:0]
-    information = evaluation.information.select(levels)
-    return levels[aliased_levels(information, np.abs(_magnitude(evaluation)[levels]))]
+    information, magnitude = evaluation.information, np.abs(_magnitude(evaluation))
+    if not problem.likelihood.conventions.absorbs_constant:
+        # Very unequal weights would make a weak link between levels look like none.
+        information = problem.total(lambda part: part.design.gram(_row_weights(part, False)))
+        magnitude = information.diagonal()
+    return levels[aliased_levels(information.select(levels), magnitude[levels])]
 
 
 def _within_levels(problem: Problem, size: Floats, spread: Floats) -> tuple[Integers, bool]:
@@ -207,7 +211,7 @@ def _uninformed(found: Conditioned, column_size: Floats) -> Integers:
     if len(found.evaluation.information) != working.size:
         return free[:0]
     information = found.evaluation.information.select(free)
-    directions = null_space(information, _magnitude(found.evaluation)[free])
+    directions = null_space(information, _magnitude(found.evaluation)[free], among_levels=False)
     basis = np.zeros((working.size, directions.shape[1]))
     basis[free] = directions
     basis = coordinates.outer(basis)[: len(column_size)] * column_size[:, None]

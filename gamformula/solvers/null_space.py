@@ -59,11 +59,13 @@ def _by_inverse_iteration(matrix: Symmetric, magnitude: Floats) -> Floats:
     return np.asarray(basis @ vectors[:, values < NULL_EIGENVALUE])
 
 
-def _null_levels(matrix: Symmetric, magnitude: Floats) -> tuple[Integers, Integers, Floats]:
+def _null_levels(
+    matrix: Symmetric, magnitude: Floats, among_levels: bool = True
+) -> tuple[Integers, Integers, Floats]:
     """The swept levels that are empty; the rest; and a scaled basis of their null directions."""
     is_empty = matrix.among.diagonal() <= NULL_EIGENVALUE * magnitude[matrix.swept]
     empty, rest = matrix.swept[is_empty], matrix.swept[~is_empty]
-    if matrix.has_one_factor or not len(rest):
+    if matrix.has_one_factor or not (len(rest) and among_levels):
         return empty, rest, np.empty((len(rest), 0))
     return empty, rest, _by_inverse_iteration(matrix.select(rest), magnitude[rest])
 
@@ -74,9 +76,12 @@ def aliased_levels(matrix: Symmetric, magnitude: Floats) -> Integers:
     return np.union1d(empty, rest[latest(basis)])
 
 
-def null_space(matrix: Symmetric, magnitude: Floats) -> Floats:
-    """A basis, in columns, of the directions without information."""
-    size, (empty, rest, own) = len(matrix), _null_levels(matrix, magnitude)
+def null_space(matrix: Symmetric, magnitude: Floats, among_levels: bool = True) -> Floats:
+    """A basis, in columns, of the directions without information.
+
+    Without `among_levels`, no swept levels are taken to determine one another.
+    """
+    size, (empty, rest, own) = len(matrix), _null_levels(matrix, magnitude, among_levels)
     kept = np.delete(np.arange(size), np.union1d(empty, rest[latest(own)]))
     bases = [
         embedded(_beside_levels(matrix.select(kept), magnitude[kept]), kept, size),
