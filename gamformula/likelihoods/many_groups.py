@@ -103,6 +103,14 @@ def _periods(sets: RiskSets, n_groups: int, risk: Floats | None) -> Integers:
     return np.cumsum(is_head | (np.diff(turnover // width, prepend=0) > 0)) - 1
 
 
+def pools_well(sets: RiskSets, design: Design) -> bool:
+    """Fixed factors do not, if rows come and go so fast that there are very many periods."""
+    if not len(design.large_factor):
+        return True
+    periods = _periods(sets, len(design.levels), None)
+    return bool((periods - periods[sets.heads[: len(sets)]]).max() <= MOST_PERIODS)
+
+
 def among_risk_sets(
     among: Grouped,
     groups: Design,

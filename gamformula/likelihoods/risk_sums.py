@@ -18,6 +18,7 @@ from gamformula.likelihoods.many_groups import (
     among_risk_sets,
     has_many_groups,
     less_products,
+    pools_well,
     refined,
     without_groups,
 )
@@ -186,7 +187,9 @@ class Layer:
 
     def evaluate(self, information: bool) -> Evaluation:
         # The sums of the columns are the largest array, so they are gone before the others come.
-        is_dense = information and not has_many_groups(self.design)
+        is_dense = information and not (
+            has_many_groups(self.design) and pools_well(self.events.sets, self.design)
+        )
         products = self.steps.mean_products(*self.column_sums()) if is_dense else None
         observed, expected = self.events.by_row, self._weighted(self.expected())
         deviance = 2 * (self.steps.log_total() - float(observed @ self.shifted))

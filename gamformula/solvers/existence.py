@@ -29,6 +29,10 @@ class Runaway:
     direction: Floats
     loose: Floats
 
+    def padded(self, count: int) -> "Runaway":
+        """The same with this many further parameters, which stay finite."""
+        return Runaway(np.pad(self.direction, (0, count)), np.pad(self.loose, ((0, count), (0, 0))))
+
 
 def find_runaway(
     problem: Problem,
@@ -52,6 +56,12 @@ def find_runaway(
     sides = problem.likelihood.escapes()
     if sides is not None and len(sides) and problem.size == problem.design.width:
         return _by_linear_programme(problem, theta, sides, decrement)
+    if problem.likelihood.conventions.holds_extra and problem.in_memory:
+        beta, extra = np.split(theta, [problem.design.width])
+        held = problem.with_likelihood(lambda own: own.holding(extra))
+        sides = held.likelihood.escapes()
+        if sides is not None and (found := _by_linear_programme(held, beta, sides, decrement)):
+            return found.padded(len(extra))
 
     def objective(point: Floats) -> float:
         return problem.evaluate(point, information=False).deviance + float(problem.ridge @ point**2)

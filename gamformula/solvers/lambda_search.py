@@ -16,7 +16,6 @@ from gamformula.design.symmetric import Symmetric
 from gamformula.likelihoods.base import Evaluation
 from gamformula.solvers.covariance import Inverse, invert_damped
 from gamformula.solvers.criteria import Criterion, Derivatives, Judged
-from gamformula.solvers.existence import Runaway
 from gamformula.solvers.newton import Ascent, Retune, curvature, maximise, penalised
 from gamformula.solvers.problem import Control, Problem
 
@@ -89,6 +88,11 @@ class Search:
         """Search from `theta`, at which the likelihood is `evaluation`."""
         whole, unknowns = self.criterion.like, self.criterion.unknowns
         first = self.latest = self._approach(theta, evaluation, seeks_extra)
+        if first.runaway is not None and len(whole.design.large_factor):
+            # The determinant falls with each step of an infinite level, which would mislead the
+            # true criterion. The quadratic model holds the information still.
+            again = self._approach(first.theta, whole.evaluate(first.theta), False)
+            return replace(again, history=first.history + again.history)
         point, middle = unknowns.read(first.problem), self.middle
         if seeks_extra and first.runaway is None:
             beta, extra = np.split(first.theta, [whole.design.width])
@@ -194,10 +198,7 @@ class Search:
         theta = np.append(held.theta, extra)
         objective = penalised(whole, theta, whole.evaluate(theta, information=False))[0]
         found = Ascent(whole, theta, objective, held.converged, is_maximum=False)
-        if (runaway := held.runaway) is not None:
-            padding = (0, len(extra))
-            loose = np.pad(runaway.loose, (padding, (0, 0)))
-            found.runaway = Runaway(np.pad(runaway.direction, padding), loose)
+        found.runaway = held.runaway and held.runaway.padded(len(extra))
         return found
 
     def _held(self, held: Ascent, extra: Floats, exact: bool) -> Judged:

@@ -12,11 +12,15 @@ from gamformula.design.blocks import IndicatorBlock
 from gamformula.design.frames import as_frame
 from gamformula.design.matrix import Design
 from gamformula.design.recipe import NewRows, Recipe
+from gamformula.design.symmetric import Symmetric
 from gamformula.errors import listing, warn
 from gamformula.fitting.figure import stored_as
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.training_data import on_index
+from gamformula.solvers.covariance import Covariance, invert_damped
+from gamformula.solvers.newton import curvature
 from gamformula.solvers.problem import Problem
+from gamformula.solvers.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +110,17 @@ def _weighted_sums(part: Problem, columns: Integers) -> Floats:
     return np.array([design.rmatvec(weights), np.full(design.width, weights.sum()), others])
 
 
+def _plain_gram(part: Problem) -> Symmetric:
+    gram, extra = part.design.gram((part.row_weights > 0) * 1.0), part.size - part.design.width
+    return gram.bordered(np.zeros((extra, len(gram))), np.eye(extra))
+
+
+def _needs_plain_weights(solution: Solution) -> bool:
+    """Among crossed factors, rows of almost no information can be all that links two levels."""
+    posed = solution.posed
+    return posed.design.has_crossed_factors and not posed.likelihood.conventions.absorbs_constant
+
+
 @stored_as("blind_spots")
 def blind_spots(model: FittedModel) -> Floats:
     """The changes of the coefficients that no fitted row would show, one in each column."""
@@ -119,8 +134,12 @@ def blind_spots(model: FittedModel) -> Floats:
         problem = solution.posed
         if solution.curves:
             problem = replace(problem, offset=solution.working.offset)
-        information = problem.evaluate(solution.params).information
-        inverse = solution.coordinates.covariance(solution.inverse)
+        if _needs_plain_weights(solution):
+            information, own = (each.total(_plain_gram) for each in (problem, solution.working))
+            inverse: Covariance = invert_damped(curvature(solution.working, own))[0]
+        else:
+            information, inverse = problem.evaluate(solution.params).information, solution.inverse
+        inverse = solution.coordinates.covariance(inverse)
         spots = (units - inverse @ (information @ units))[:width]
         sizes = np.abs(spots) * np.sqrt(problem.column_squares() + 1e-300)[:, None]
     spots = np.where(sizes > 1e-7 * sizes.max(axis=0), spots, 0)

@@ -227,3 +227,12 @@ def test_the_sandwich_of_a_swept_factor(cluster):
 def test_firth_predicts_beside_an_aliased_column():
     fit = gf.glm("low ~ lwt + I(2 * lwt)", BIRTHS, family="binomial", firth=True)
     assert fit.predict(BIRTHS, "response").to_numpy() == pytest.approx(fit.fitted.to_numpy())
+
+
+def test_a_chance_that_rounds_to_one_leaves_the_log_likelihood_finite():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=40_000), 4.5)
+    y = np.append(rng.random(40_000) < -np.expm1(-np.exp(x[:-1])), False)
+    fit = gf.glm("y ~ x", {"y": y, "x": x}, family=gf.binomial("cloglog"))
+    assert fit.fitted.iloc[-1] == 1
+    assert fit.loglik == pytest.approx(-fit.deviance / 2, rel=1e-12)

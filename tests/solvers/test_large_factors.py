@@ -1,5 +1,6 @@
 """Several large factors at once: beside R, and beside the same fits written out densely."""
 
+import warnings
 from unittest.mock import patch
 
 import numpy as np
@@ -107,6 +108,59 @@ def test_levels_without_events_are_named_and_leave_the_rest_alone(sweep, link):
     assert is_swept(fit)
     assert_allclose(fit.coef[["x", "z"]], want.coef[["x", "z"]], rtol=1e-5)
     assert_allclose(fit.se[["x", "z"]], want.se[["x", "z"]], rtol=1e-5)
+
+
+def movers(seed, n=2000):
+    """Workers who seldom change firms, so that the firms are linked weakly or not at all."""
+    rng = np.random.RandomState(seed)
+    worker = np.arange(n) % 400
+    firm = np.where(rng.rand(n) < 0.05, rng.randint(0, 130, n), worker % 130)
+    x = rng.normal(size=n)
+    eta = 0.3 * x + rng.normal(size=400)[worker]
+    columns = {"x": x, "y": eta + rng.normal(size=n), "count": rng.poisson(np.exp(eta - 0.5))}
+    return pd.DataFrame(columns | {"g": pd.Categorical(worker), "h": pd.Categorical(firm)})
+
+
+def test_very_unequal_weights_alias_no_more_levels(sweep):
+    d = movers(0).assign(w=lambda d: np.where(d.index % 47, 1, 1e9))
+    want = gf.lm("y ~ x + g + h", d, weights="w")
+    sweep()
+    fit = gf.lm("y ~ x + g + h", d, weights="w")
+    assert is_swept(fit)
+    assert fit.coef.isna().equals(gf.lm("y ~ x + g + h", d).coef.isna())
+    assert fit.deviance == pytest.approx(want.deviance, rel=1e-8)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_every_empty_level_is_named_and_no_fitted_row_is_arbitrary(sweep, family):
+    sweep()
+    d = movers(1)
+    fit = gf.glm("count ~ x + g + h", d, family=family)
+    totals = d.groupby("g", observed=True)["count"].sum()
+    running = fit.coef.index[fit._model.estimates.diverging[: len(fit.coef)] != 0]
+    assert {f"g{level}" for level in totals.index[1:][totals.iloc[1:] == 0]} <= set(running)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*arbitrary")
+        assert_allclose(fit.predict(d, type="response"), fit.fitted, atol=1e-6)
+
+
+def test_empty_levels_do_not_roughen_a_smooth():
+    d = movers(1)
+    some = d[d.groupby("g", observed=True)["count"].transform("sum") > 0]
+    fit, want = (gf.gam("count ~ s(x) + g", rows, family="poisson") for rows in (d, some))
+    assert fit.summary().smooths.edf.item() == pytest.approx(
+        want.summary().smooths.edf.item(), abs=0.1
+    )
+
+
+@pytest.mark.parametrize("response", ["Surv(quick, status)", "Surv(entry, entry + time, status)"])
+def test_levels_with_very_different_hazards_or_entries_keep_their_errors(sweep, response):
+    d = study(3)
+    number = d.h.str[1:].astype(int)
+    d["quick"], d["entry"] = d.time / np.where(number % 6, 1, 300), number / 2
+    want = gf.coxph(f"{response} ~ x + h", d)
+    sweep()
+    assert_allclose(gf.coxph(f"{response} ~ x + h", d).se, want.se, rtol=2e-3)
 
 
 MODELS = {
