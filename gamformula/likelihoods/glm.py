@@ -187,10 +187,14 @@ class Glm(RowLikelihood):
             deviances += 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y))
         return deviances, *_logistic_slopes(y, eta, tail)
 
-    def _log_linear(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+    @cached_property
+    def _log_y(self) -> Floats:
+        return np.log(np.maximum(self.y, TINY))
+
+    def _log_linear(self, y: Floats, log_y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         mu = np.exp(eta)
         gaps = y - mu
-        return 2 * (y * (np.log(np.maximum(y, TINY)) - eta) - gaps), gaps, mu
+        return 2 * (y * (log_y - eta) - gaps), gaps, mu
 
     def _linear(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         gaps = y - eta
@@ -207,12 +211,13 @@ class Glm(RowLikelihood):
         mu, _, complement = self._means(eta)
         return self._gaps(y, mu, complement) * np.where(step > 0, (above - below) / (2 * step), 0)
 
-    def _unweighted(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+    def _unweighted(self, eta: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats, Floats]:
         """Each row's deviance, score and information."""
+        y = self.y[rows]
         if self._canonical == "logit":
             return self._logistic(y, eta)
         if self._canonical == "log":
-            return self._log_linear(y, eta)
+            return self._log_linear(y, self._log_y[rows], eta)
         if self._canonical == "identity":
             return self._linear(y, eta)
         deviances, score, weight = self._by_definition(y, eta)
@@ -221,19 +226,18 @@ class Glm(RowLikelihood):
         return deviances, score, weight
 
     def derivatives(self, eta: Floats, extra: Floats, rows: slice) -> RowDerivatives:
-        y = self.y[rows]
         if self.weights is None:
-            if len(y) == CHUNK_ROWS and self._canonical == "logit" and self._is_binary:
-                return _binary_logistic(y, eta)
-            deviances, score, weight = self._unweighted(y, eta)
+            if len(eta) == CHUNK_ROWS and self._canonical == "logit" and self._is_binary:
+                return _binary_logistic(self.y[rows], eta)
+            deviances, score, weight = self._unweighted(eta, rows)
             return RowDerivatives(float(deviances.sum()), score, weight)
         prior = self.weights[rows]
-        deviances, score, weight = self._unweighted(y, self._ignoring(eta, prior))
+        deviances, score, weight = self._unweighted(self._ignoring(eta, prior), rows)
         return RowDerivatives(float(prior @ deviances), prior * score, prior * weight)
 
     def row_deviances(self, eta: Floats, extra: Floats) -> Floats:
         prior = self.prior
-        return prior * self._unweighted(self.y, self._ignoring(eta, prior))[0]
+        return prior * self._unweighted(self._ignoring(eta, prior))[0]
 
     def weight_slopes(self, eta: Floats, extra: Floats, known: RowDerivatives) -> Floats:
         if self._canonical == "logit":
@@ -277,7 +281,7 @@ class Glm(RowLikelihood):
         return eta if valid.all() else np.where(valid, eta, self._typical)
 
     def start_weights(self) -> Floats | None:
-        return self.prior * self._unweighted(self.y, self.first_eta())[2]
+        return self.prior * self._unweighted(self.first_eta())[2]
 
     def first_step(self, design: Design, offset: Floats | None) -> tuple[Floats, Evaluation]:
         eta, start = self.first_eta(), np.zeros(design.width)
