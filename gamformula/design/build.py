@@ -447,8 +447,10 @@ class _Builder:
                 self.notes += requests[plan.smooth].options.notes
                 terms[plan.term.label], ready[term.label] = term, blocks
                 widths[term.label] = sum(block.width for block in blocks)
-                for width in (b.width for b in blocks if isinstance(b, IndicatorBlock)):
-                    widest, dummies = (width, width) if width > widest else (widest, dummies)
+                for block in blocks:
+                    # A random effect that is wider than every factor is swept out in their place.
+                    if isinstance(block, IndicatorBlock) and block.width > widest:
+                        widest = dummies = block.width
                 check_design(widths, 0 if has_bar else dummies, written, n_rows)
             elif plan.bar is not None:
                 terms[plan.term.label], ready[plan.term.label] = learn_bar(plan.bar, values)

@@ -40,6 +40,8 @@ DENSE_EFFECTS = 300
 THREADED_DENSE, THREADED_WIDTH = 200, 1_500
 # Products of no more cells than this are too brief for threads to matter either way.
 UNTHREADED_CELLS = 4_000
+# See `symmetric_product`.
+FEW_COLUMNS, LONG_COLUMN = 32, 3_000
 
 
 def row_chunks(n_rows: int, width: int = 1) -> list[slice]:
@@ -54,7 +56,7 @@ def symmetric_product(weighted: Floats, values: Floats) -> Floats:
     For a few long rows, one triangle by matrix-vector products takes half the time.
     """
     count, length = values.shape
-    if count > 32 or length < 3_000:
+    if count > FEW_COLUMNS or length < LONG_COLUMN:
         return weighted @ values.T
     result = np.empty((count, count))
     for row in range(count):

@@ -18,7 +18,6 @@ from gamformula.fitting.scales import Scale
 from gamformula.fitting.training_data import TrainingData
 from gamformula.fitting.tuning import with_labelled_sp
 from gamformula.formula.expressions import parse_expression
-from gamformula.inference.beside_levels import spares_levels
 from gamformula.inference.multiway import clustered, crossed
 from gamformula.inference.refit import restricted_to
 from gamformula.inference.smooth_uncertainty import choice_df
@@ -396,21 +395,6 @@ class FittedModel:
             return self.survey.covariance(solution)
         robust = self.robust
         return clustered(solution, robust.kind, self.clusterings, robust.small_sample, robust.lags)
-
-    def spared_levels(self) -> Note | None:
-        """Say so if the covariance is a sandwich that does not reach the levels of factors."""
-        if not len(self.solution.working.design.large_factor) or (robust := self.robust) is None:
-            return None
-        one_way = not self.is_survey and robust.lags is None and len(self.clusterings) < 2
-        if not spares_levels(self.solution, one_way):
-            return None
-        count = len(self.solution.working.design.large_factor)
-        return Note(
-            "levels-not-robust",
-            f"The {count:,} levels of large factors are too many for this sandwich, so their own "
-            "standard errors, and those of predictions, rest on the model. Those of the other "
-            "coefficients are robust.",
-        )
 
     @cached_property
     def null(self) -> Solution:

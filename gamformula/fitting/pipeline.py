@@ -22,7 +22,7 @@ from gamformula.fitting.keywords import DEFAULTS, R_KEYWORDS
 from gamformula.fitting.model import FittedModel, ModelKind
 from gamformula.fitting.pooled import check_replayed, pool_each
 from gamformula.fitting.training_data import TrainingData
-from gamformula.fitting.warnings import solution_notes
+from gamformula.fitting.warnings import solution_notes, spared_levels
 from gamformula.formula.terms import Formula, parse_formula
 from gamformula.formula.update import with_predictors
 from gamformula.solvers.problem import Problem
@@ -111,7 +111,7 @@ def fit_quietly(
         data = TrainingData(dataset, built, solution, call.keywords["na_action"] == "exclude")
         notes += tuple(solution_notes(built.recipe, solution))
         model = FittedModel.of(kind, call, data, notes)
-        return model.revised(notes=(*notes, note)) if (note := model.spared_levels()) else model
+        return model.revised(notes=(*notes, note)) if (note := spared_levels(model)) else model
 
 
 def refit(model: FittedModel, formula: Formula, rows: Integers | None = None) -> FittedModel:

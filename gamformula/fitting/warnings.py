@@ -4,6 +4,8 @@ import numpy as np
 
 from gamformula.design.recipe import Recipe
 from gamformula.errors import Note, listing, plural
+from gamformula.fitting.model import FittedModel
+from gamformula.inference.beside_levels import spares_levels
 from gamformula.solvers.newton import curvature, most_iterations
 from gamformula.solvers.solution import Solution
 
@@ -20,6 +22,22 @@ def undersmoothed(solution: Solution) -> list[Note]:
         "may be too rough, with tests and bands that claim too much. Give df, or use ns()."
     )
     return [Note("undersmoothed", text)]
+
+
+def spared_levels(model: FittedModel) -> Note | None:
+    """Say so if the covariance is a sandwich that does not reach the levels of factors."""
+    count = len(model.solution.working.design.large_factor)
+    if not count or (robust := model.robust) is None:
+        return None
+    one_way = not model.is_survey and robust.lags is None and len(model.clusterings) < 2
+    if not spares_levels(model.solution, one_way):
+        return None
+    return Note(
+        "levels-not-robust",
+        f"The {count:,} levels of large factors are too many for this sandwich, so their own "
+        "standard errors, and those of predictions, rest on the model. Those of the other "
+        "coefficients are robust.",
+    )
 
 
 def solution_notes(recipe: Recipe, solution: Solution) -> list[Note]:

@@ -1,7 +1,7 @@
 """The likelihood of a generalised linear model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -364,19 +364,14 @@ class Glm(RowLikelihood):
             return np.nan
         rows = slice(None) if self.nobs == len(self.y) else self.prior > 0
         y, mu, prior = self.y[rows], self.fitted(at)[rows], self.prior[rows]
+        shortfall = 0.0
         if self._is_binomial and ((mu > 1 - 1e-9) & (y < 1)).any():
-            # One less such a mean has lost its digits, which the deviance keeps.
-            return self._loglik_of(y, y, prior, rows, dispersion) - self.deviance(at) / 2
-        return self._loglik_of(y, mu, prior, rows, dispersion)
-
-    def _loglik_of(
-        self, y: Floats, mu: Floats, prior: Floats, rows: Any, dispersion: float
-    ) -> float:
-        assert self.family.loglik is not None
+            # One less such a mean has lost its digits, so go by the deviance from a perfect fit.
+            mu, shortfall = y, self.deviance(at) / 2
         if self.trials is not None and self.trials.max(initial=0) > 1:
             trials = self.trials[rows]
-            return float(prior / trials @ densities.binomial_log_chances(y, mu, trials))
-        return self.family.loglik(y, mu, prior, dispersion)
+            return float(prior / trials @ densities.binomial_log_chances(y, mu, trials)) - shortfall
+        return self.family.loglik(y, mu, prior, dispersion) - shortfall
 
     def saturated_loglik(self, dispersion: float) -> float:
         if self.family.name == "tweedie" and 1 < (power := self.family.power or 0) < 2:

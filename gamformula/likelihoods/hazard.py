@@ -39,6 +39,7 @@ def power_integrals(z: Floats) -> tuple[Floats, Floats, Floats]:
     """Integrate s^m exp(z s) over s from 0 to 1, for m = 0, 1 and 2."""
     end, small = np.exp(z), np.abs(z) < SMALL_EXPONENT
     # Integration by parts links them. It is stable downwards for small z, and else upwards.
+    # Horner's rule in place, since `np.polyval` makes two new arrays for each term.
     square = np.full(z.shape, _SERIES[0])
     for coefficient in _SERIES[1:]:
         square *= z

@@ -58,9 +58,11 @@ def refined(information: Symmetric, times: Callable[[Floats], Floats]) -> Symmet
     the levels, the result is exact along every column less its regression, and so in their inverse.
     """
     among, cross = information.among, information.cross
+    if not cross.size:
+        return information
     sizes = np.abs(among.diagonal())
     inverse = invert_groups(among.plus_diagonal(1e-10 * (sizes + sizes.mean())))
-    if inverse is None or not cross.size:
+    if inverse is None:
         return information
     slopes = inverse @ cross
     slopes += inverse @ (cross - times(slopes))
@@ -78,14 +80,6 @@ def downdated(among: Grouped, sums: Any, totals: Floats) -> Grouped:
     return Sparse(base.matrix - sums @ sums.T, base.owners)
 
 
-def _risk_in_sets(sets: RiskSets, risk: Floats) -> Floats:
-    k = len(sets)
-    totals = sets.accumulate(sum_by(sets.last, risk, k + 1), backwards=True)
-    if sets.before is not None:
-        totals -= sets.accumulate(sum_by(sets.before, risk, k + 1), backwards=True)
-    return totals[:k]
-
-
 def _periods(sets: RiskSets, n_groups: int, risk: Floats | None) -> Integers:
     """Number the periods: runs of a stratum's sets whose members and `risk` hardly change."""
     k = len(sets)
@@ -96,7 +90,7 @@ def _periods(sets: RiskSets, n_groups: int, risk: Floats | None) -> Integers:
     for sizes in [None] if risk is None else [None, risk]:
         leaving, entering = (np.bincount(at, sizes, k + 1) for at in (sets.last, sets.first))
         changes = np.where(is_head, 0, np.roll(leaving[:k], 1) + entering[:k])
-        held = sets.sizes if sizes is None else _risk_in_sets(sets, sizes)
+        held = sets.sizes if sizes is None else sets.totals(sizes)
         steps = np.fmax(steps, np.minimum(changes / held, 1))
     turnover = np.cumsum(steps)
     width = min(turnover[-1] / np.sqrt(WORK / n_groups), MOST_TURNOVER) + 1e-12

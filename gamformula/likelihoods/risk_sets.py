@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gamformula.arrays import Flags, Floats, Integers
+from gamformula.design.blocks import sum_by
 from gamformula.lazy import cached_property
 
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -229,6 +230,14 @@ class RiskSets:
         if self.before is None:
             return heads
         return np.where(self.before == len(self), heads, self.before + 1)
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum a value of each row over the members of each set."""
+        k = len(self)
+        totals = self.accumulate(sum_by(self.last, values, k + 1), backwards=True)
+        if self.before is not None:
+            totals -= self.accumulate(sum_by(self.before, values, k + 1), backwards=True)
+        return totals[:k]
 
     def accumulate(self, values: Floats, backwards: bool = False) -> Floats:
         return accumulate(self.runs, values, backwards)

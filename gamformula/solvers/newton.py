@@ -118,6 +118,8 @@ def maximise(
         A gain in deviance too small to pursue, whatever the tolerance.
     as_start
         Whether another climb is to go on from here, and so needs the information at the very end.
+    invert
+        Gives a way to solve with the penalised information, and says whether it was damped.
     """
     tolerance, limit = control.tol or TOLERANCE, most_iterations(problem, control)
     inverse, fresh = nearby, nearby is None

@@ -101,8 +101,9 @@ def _iteratively(matrix: Symmetric) -> tuple[Covariance, bool]:
         return invert_damped(matrix)
     is_largest = among.owners == np.bincount(among.owners).argmax()
     diagonal = Blocks(among.diagonal()[None, None])
-    similar = invert_damped(replace(matrix, among=diagonal, cross=(matrix.cross.T * is_largest).T))
-    return _Iterative(similar[0].root, matrix=matrix, similar=similar[0]), similar[1]
+    cross = (matrix.cross.T * is_largest).T
+    similar, damped = invert_damped(replace(matrix, among=diagonal, cross=cross))
+    return _Iterative(similar.root, matrix=matrix, similar=similar), damped
 
 
 def _without_factorising(problem: Problem) -> Start | None:

@@ -56,9 +56,6 @@ class Baseline:
         grid = RiskSets.of(cox.follow_up, weights > 0)
         k, times = len(grid), cox.follow_up.times
         ending = sum_by(grid.last, weights * np.array([cox.is_event, cox.is_censored]), k + 1)
-        at_risk = grid.accumulate(sum_by(grid.last, weights, k + 1), backwards=True)
-        if grid.before is not None:
-            at_risk -= grid.accumulate(sum_by(grid.before, weights, k + 1), backwards=True)
 
         found, places = cox.jumps(at), np.empty(len(cox.sets), dtype=np.intp)
         places[cox.sets.event_sets] = grid.last[cox.sets.events]
@@ -70,7 +67,7 @@ class Baseline:
         return cls(
             times,
             replace(grid, last=nothing, before=None, events=nothing),
-            np.vstack([at_risk, ending])[:, :k],
+            np.vstack([grid.totals(weights), ending[:, :k]]),
             np.bincount(cox.centring_groups(), weights > 0).astype(np.intp),
             jumps,
             bases,

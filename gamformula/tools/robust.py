@@ -12,7 +12,7 @@ from gamformula.fitting.call import Robust
 from gamformula.fitting.groupings import as_formula
 from gamformula.fitting.model import FittedModel
 from gamformula.fitting.pooled import pool
-from gamformula.fitting.warnings import undersmoothed
+from gamformula.fitting.warnings import spared_levels, undersmoothed
 from gamformula.inference.influence import leverage
 from gamformula.inference.multiway import covered, crossed, signed_sum
 from gamformula.inference.newey_west import usual_lags
@@ -68,7 +68,7 @@ def _robust(
     if conventions.correlated:
         _check_correlated(result, kind)
     # Bad clusters are refused here, and not at first use.
-    found = [_indefinite(result, kind) or _no_design_df(result), result.spared_levels()]
+    found = [_indefinite(result, kind) or _no_design_df(result), spared_levels(result)]
     notes += [note for note in found if note and note.text not in map(str, known)]
     return result.revised(notes=(*known, *notes)) if any(found) else result
 
